@@ -1,0 +1,43 @@
+"""The `tiltloop` command. Command modules import their numerics inside the function, so `--help` stays quick."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib import import_module
+
+import typer
+
+from agent.cli.output import report_failure
+from protocols import TiltloopError
+
+# Each is a function of the same name in a module of the same name.
+COMMANDS: dict[str, list[str]] = {
+    "Align a microscope": [],
+    "Work on files": [],
+    "Serve a microscope": [],
+}
+
+app = typer.Typer(
+    help="Align a transmission electron microscope from beam-tilt image shifts.",
+    epilog="Example: tiltloop demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+)
+for panel, names in COMMANDS.items():
+    for name in names:
+        module = import_module(f"agent.cli.{name}")
+        app.command(rich_help_panel=panel, **getattr(module, "SETTINGS", {}))(getattr(module, name))
+
+
+def main() -> None:
+    # Threaded BLAS slows the filter's small matrices, and its idle threads spin on the microscope's core.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    try:
+        app(prog_name="tiltloop")
+    except TiltloopError as error:
+        report_failure(error, as_json="--json" in sys.argv)
+        sys.exit(error.exit_code)

@@ -1,0 +1,1 @@
+"""From image shifts to aberrations. Synchronous numerics, free of files and sockets."""

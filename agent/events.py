@@ -1,0 +1,86 @@
+"""The event stream. The terminal, logs, recordings and subscribers all consume these."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
+
+import msgspec
+
+from agent.results import Correction, FrameResult, KnobChange, Outcome, Value
+
+log = logging.getLogger(__name__)
+
+
+class _Event(msgspec.Struct, frozen=True, kw_only=True, tag_field="event"):
+    number: int = 0  # counts the events of one agent, so a subscriber sees what it missed
+    unix_time_s: float = 0.0
+
+
+class Started(_Event, frozen=True, tag="started"):
+    """A measurement begins. A watching agent starts many."""
+
+    microscope: str
+    max_frames: int
+    target_defocus_nm: float
+    tolerance_nm: dict[str, float]
+
+
+class Tracked(_Event, frozen=True, tag="frame"):
+    frame: FrameResult
+
+
+class Flagged(_Event, frozen=True, tag="flag"):
+    index: int
+    reason: str
+
+
+class Estimated(_Event, frozen=True, tag="estimate"):
+    index: int
+    aberrations: dict[str, Value]
+
+
+class Corrected(_Event, frozen=True, tag="correction"):
+    """A correction went out or, if it says `taken_back`, was undone."""
+
+    correction: Correction
+
+
+class Notice(_Event, frozen=True, tag="notice"):
+    message: str
+
+
+class Finished(_Event, frozen=True, tag="finished"):
+    status: Outcome
+    message: str
+    left_changed: KnobChange | None = None
+
+
+Event: TypeAlias = Started | Tracked | Flagged | Estimated | Corrected | Notice | Finished
+Consumer: TypeAlias = Callable[[Event], None]
+
+encode_event = msgspec.json.Encoder().encode
+decode_event: Callable[[bytes], Event] = msgspec.json.Decoder(Event).decode
+
+
+class EventStream:
+    """Numbers events and hands them to consumers, which must not block. One that fails is dropped, not fatal."""
+
+    def __init__(self, consumers: Iterable[Consumer] = ()) -> None:
+        self._consumers = list(consumers)
+        self._count = 0
+
+    def subscribe(self, consumer: Consumer) -> None:
+        self._consumers.append(consumer)
+
+    def emit(self, event: Event) -> None:
+        event = msgspec.structs.replace(event, number=self._count, unix_time_s=time.time())
+        self._count += 1
+        for consumer in list(self._consumers):
+            try:
+                consumer(event)
+            except Exception as error:
+                self._consumers.remove(consumer)
+                log.warning("an event consumer failed and was dropped: %r", error)

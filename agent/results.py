@@ -1,0 +1,123 @@
+"""What a run or an estimate reports. These structs are the JSON documents, so their fields are public."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Literal, TypeAlias
+
+import msgspec
+
+from protocols import Knob, MicroscopeError, NoEstimate
+
+Pair: TypeAlias = tuple[float, float]
+Outcome: TypeAlias = Literal["converged", "measured", "not_converged", "no_estimate", "interrupted", "microscope_error"]
+
+USUAL_NAMES = {"c20": "defocus", "c22": "astigmatism", "c31": "coma"}
+
+
+class Record(msgspec.Struct, frozen=True, kw_only=True):
+    """Unknown fields are ignored on reading, so an older version opens a newer one's files."""
+
+
+class Value(Record, frozen=True):
+    """One aberration, with one sigma of each part."""
+
+    re_nm: float
+    im_nm: float
+    sigma_re_nm: float
+    sigma_im_nm: float
+
+    @property
+    def value(self) -> complex:
+        return complex(self.re_nm, self.im_nm)
+
+    @property
+    def sigma(self) -> float:
+        """Along the less certain axis."""
+        return max(self.sigma_re_nm, self.sigma_im_nm)
+
+
+class FrameResult(Record, frozen=True):
+    index: int
+    time_s: float
+    tilt_x_mrad: float
+    tilt_y_mrad: float
+    shift_x_nm: float | None = None
+    shift_y_nm: float | None = None
+    sigma_nm: float | None = None  # the tracker's own error, per axis
+    residual_x_nm: float | None = None  # the shift minus the fitted model
+    residual_y_nm: float | None = None
+    peak: float = 0.0  # the normalised correlation with the template
+    flagged: bool = False
+    reason: str | None = None
+
+
+class KnobChange(Record, frozen=True):
+    """A move of the knobs."""
+
+    defocus_nm: float = 0.0
+    stigmator_nm: Pair = (0.0, 0.0)
+    beam_tilt_mrad: Pair = (0.0, 0.0)
+    coma_nm: Pair = (0.0, 0.0)
+
+    @staticmethod
+    def of(moves: Mapping[Knob, complex]) -> KnobChange:
+        return KnobChange(
+            defocus_nm=moves.get(Knob.DEFOCUS, 0j).real,
+            stigmator_nm=pair(moves.get(Knob.STIGMATOR, 0j)),
+            beam_tilt_mrad=pair(1e3 * moves.get(Knob.BEAM_TILT, 0j)),
+            coma_nm=pair(moves.get(Knob.COMA, 0j)),
+        )
+
+    def __str__(self) -> str:
+        words = [f"defocus {self.defocus_nm:+.1f} nm"] if self.defocus_nm else []
+        for name, (x, y), unit, digits in (
+            ("stigmator", self.stigmator_nm, "nm", 1),
+            ("beam tilt", self.beam_tilt_mrad, "mrad", 3),
+            ("coma", self.coma_nm, "nm", 0),
+        ):
+            if x or y:
+                words.append(f"{name} ({x:+.{digits}f}, {y:+.{digits}f}) {unit}")
+        return ", ".join(words) or "nothing"
+
+
+class Correction(Record, frozen=True):
+    after_frame: int  # the last frame that the decision rested on
+    change: KnobChange  # in true units on the camera's axes
+    taken_back: bool = False
+
+
+class Truth(Record, frozen=True):
+    """The simulator's own distance from the target, in nm, by aberration name."""
+
+    before: dict[str, float]
+    after: dict[str, float]
+
+
+class Result(Record, frozen=True):
+    status: Outcome
+    message: str
+    method: str = "shift"
+    aberrations: dict[str, Value] = {}  # at the last frame; empty when there is no reliable estimate
+    initial_aberrations: dict[str, Value] = {}  # before the first correction, given all frames
+    frames: list[FrameResult] = []
+    corrections: list[Correction] = []
+    left_changed: KnobChange | None = None  # in the microscope's own units; None for a file
+    drift_nm_s: Pair | None = None
+    rotation_nm: float | None = None
+    noise_nm2: tuple[Pair, Pair] | None = None  # of the shifts, beyond the tracker's own error
+    voltage_kv: float | None = None
+    pixel_size_nm: float | None = None
+    sources: dict[str, str] = {}  # where voltage_kv and pixel_size_nm came from
+    warnings: list[str] = []
+    truth: Truth | msgspec.UnsetType = msgspec.UNSET
+
+    @property
+    def exit_code(self) -> int:
+        if self.status in ("converged", "measured"):
+            return 0
+        return MicroscopeError.exit_code if self.status == "microscope_error" else NoEstimate.exit_code
+
+
+def pair(point: complex) -> Pair:
+    return float(point.real), float(point.imag)

@@ -1,0 +1,135 @@
+"""What a microscope is to tiltloop. Lengths in nm, angles in rad, times in s; a point is x + iy."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from protocols.arrays import Pixels
+
+MAX_FRAME_SIDE = 16384
+MAX_FRAME_BYTES = 512 * 2**20
+MAX_FRAMES = 100_000  # in one run or one file
+
+
+class Knob(StrEnum):
+    """A setting that corrects an aberration. Each value names a field of `Optics`."""
+
+    DEFOCUS = "defocus"  # adds to c20
+    STIGMATOR = "stigmator"  # adds to c22
+    BEAM_TILT = "beam_tilt"  # the standing tilt, which adds 3·Cs·tilt to c31
+    COMA = "coma"  # an image corrector's knob; adds to c31
+
+
+@dataclass(frozen=True)
+class Optics:
+    """The settings of the column, not its aberrations. The beam is tilted by `beam_tilt + probe_tilt`."""
+
+    probe_tilt: complex = 0j
+    defocus: float = 0.0
+    stigmator: complex = 0j
+    beam_tilt: complex = 0j
+    coma: complex = 0j
+    blanked: bool = False
+
+    def __getitem__(self, knob: Knob) -> complex:
+        return complex(getattr(self, knob.value))
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The imaging conditions that a calibration or a run holds for."""
+
+    voltage_kv: float
+    pixel_size_nm: float
+    magnification: float
+    name: str = "TEM"
+
+
+@dataclass(frozen=True)
+class KnobLimit:
+    """How far a knob may move in one command, and from where it stood when control was taken."""
+
+    step: float
+    total: float
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a microscope declares about itself."""
+
+    name: str
+    mode: Mode
+    knobs: Mapping[Knob, KnobLimit]
+    max_probe_tilt: float
+    settle_s: float = 0.0  # the wait between a change of the optics and an exposure
+    cs_nm: float | None = None  # the data sheet's value
+    calibrated: bool = False  # the knobs are in true units on the camera's axes; otherwise their units are nominal
+
+
+@dataclass(frozen=True)
+class Status:
+    """The microscope as anyone may read it."""
+
+    optics: Optics
+    mode: Mode
+    controlled: bool
+    busy: bool = False
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One exposure, with the optics read back from the column when it was taken."""
+
+    number: int  # counts the server's exposures
+    time_s: float  # the middle of the exposure, on the microscope's clock
+    pixels: Pixels
+    optics: Optics
+    mode: Mode
+
+
+class Driver(ABC):
+    """One instrument. The server calls it from one thread, and has checked every value against its limits.
+
+    Raise `Busy` while the operator has the instrument, `FrameLost` for a failed exposure,
+    and `MicroscopeError` for anything else.
+    """
+
+    @abstractmethod
+    def describe(self) -> Description:
+        """The instrument as it is now. Asked with every frame, to notice a change of mode."""
+
+    @abstractmethod
+    def read(self) -> Optics:
+        """The settings as the instrument reports them."""
+
+    @abstractmethod
+    def apply(self, optics: Optics) -> None:
+        """Go to these absolute settings."""
+
+    @abstractmethod
+    def expose(self) -> Pixels:
+        """Take one image, indexed [y, x]."""
+
+    def busy(self) -> bool:
+        """Whether the operator is using the instrument, so that no agent may take control."""
+        return False
+
+    def now(self) -> float:
+        """The clock that stamps frames."""
+        return time.perf_counter()
+
+    def wait(self, seconds: float) -> None:
+        """Let the column settle."""
+        time.sleep(seconds)
+
+    def release(self) -> None:  # noqa: B027 (optional)
+        """An agent's control has ended and the probe tilt is removed: hand the instrument back to its operator."""
+
+    def close(self) -> None:  # noqa: B027 (optional)
+        """The server is stopping."""

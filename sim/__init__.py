@@ -1,0 +1,1 @@
+"""The virtual transmission electron microscope."""

@@ -1,0 +1,1 @@
+"""Frames in, shifts with a quality out."""
