@@ -1,0 +1,103 @@
+"""The asyncio client of a microscope."""
+
+from __future__ import annotations
+
+import asyncio
+import secrets
+import sys
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import zmq
+import zmq.asyncio
+
+from protocols import security, wire
+from protocols.errors import Busy, MicroscopeError, Unreachable
+from protocols.link import Link
+from protocols.microscope import MAX_FRAME_BYTES, Description, Frame, Optics, Status
+
+RELEASE_WAIT_S = 30.0  # an exposure that is under way has to end first
+LAST_WORD_S = 0.3  # for a release sent to a server that may be gone
+T = TypeVar("T")
+
+
+class Client:
+    description: Description  # as of the last `describe` or `control`
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._controlling = False
+
+    @classmethod
+    @asynccontextmanager
+    async def connect(cls, address: str, keys: Path | None = None) -> AsyncIterator[Client]:
+        with zmq.asyncio.Context() as context, context.socket(zmq.DEALER) as socket:
+            socket.maxmsgsize = MAX_FRAME_BYTES + wire.MAX_HEADER_BYTES
+            socket.hwm = 4 * wire.MAX_OUTSTANDING
+            security.connect(socket, address, keys)
+            link = Link(socket, address)
+            tasks = [asyncio.create_task(link.listen()), asyncio.create_task(link.keep_alive())]
+            try:
+                client = cls(link)
+                await client.describe()
+                yield client
+            finally:
+                link.fail(Unreachable("the connection to the microscope is closed"))
+                for task in tasks:
+                    task.cancel()
+                await asyncio.wait(tasks)
+
+    async def describe(self) -> Description:
+        self.description = await self._link.request("describe", lambda fields, _: wire.decode_description(fields))
+        return self.description
+
+    async def status(self) -> Status:
+        return await self._link.request("status", lambda fields, _: wire.decode_status(fields))
+
+    @asynccontextmanager
+    async def control(self) -> AsyncIterator[None]:
+        """Hold the lease. On any exit, commands that have not begun are dropped and the probe tilt is removed."""
+        if self._controlling:
+            raise Busy("this client already has control")
+        self._controlling, lease, claimed = True, secrets.token_hex(16), False
+        try:
+            claim = self._link.request("claim", lambda fields, _: wire.decode_description(fields), lease=lease)
+            self.description, claimed = await claim, True
+            self._link.begin(lease)
+            yield
+        except BaseException:
+            with suppress(MicroscopeError):  # the first failure is the one to report
+                await self._release(lease, claimed)
+            raise
+        else:
+            await self._release(lease, claimed)
+        finally:
+            self._controlling = False
+
+    def set(self, **settings: complex | bool) -> asyncio.Future[Optics]:
+        """Send absolute values for some fields of `Optics`, at once. The future gives the readback."""
+        changes = wire.encode_changes(settings)
+        return self._link.request("set", lambda fields, _: wire.decode_optics(fields.get("optics")), optics=changes)
+
+    def expose(self, probe_tilt: complex, settle_s: float | None = None) -> asyncio.Future[Frame]:
+        """Ask for a frame at this tilt, at once. The server runs commands in the order they were sent."""
+        tilt = wire.encode_changes({"probe_tilt": probe_tilt})
+        settle = None if settle_s is None else float(settle_s)
+        return self._link.request("expose", wire.decode_frame, **tilt, settle_s=settle)
+
+    async def _release(self, lease: str, claimed: bool) -> None:
+        lost = self._link.lost
+        self._link.end(MicroscopeError("control was released before this command was answered"))
+        try:
+            async with asyncio.timeout(RELEASE_WAIT_S if claimed and not lost else LAST_WORD_S):
+                await self._link.request("release", lambda *_: None, lease=lease)
+        except TimeoutError:
+            raise lost or MicroscopeError("the microscope has not confirmed that the probe tilt is removed") from None
+
+
+def run_async(coroutine: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run` on a loop that pyzmq can use: Windows' default one cannot watch its sockets."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop if sys.platform == "win32" else None) as runner:
+        return runner.run(coroutine)
