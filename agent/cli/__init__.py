@@ -13,7 +13,7 @@ from protocols import TiltloopError
 
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
-    "Align a microscope": [],
+    "Align a microscope": ["status"],
     "Work on files": [],
     "Serve a microscope": [],
 }
