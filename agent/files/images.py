@@ -1,0 +1,128 @@
+"""One stack file, a folder or a list of single images, as a sequence of frames."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Self
+
+from agent.files.dm import read_dm
+from agent.files.image_file import Frames, ImageFile
+from agent.files.mrc import read_mrc
+from agent.files.npy import read_npy, read_npz
+from protocols.arrays import Pixels
+from protocols.errors import BadInput
+from protocols.microscope import MAX_FRAMES
+
+Reader = Callable[[Path], ImageFile]
+
+
+def _read_tiff(path: Path) -> ImageFile:
+    from agent.files.tiff import read_tiff  # tifffile takes a tenth of a second to import
+
+    return read_tiff(path)
+
+
+_MRC_SUFFIXES = [name + packing for name in (".mrc", ".mrcs", ".st", ".ali") for packing in ("", ".gz", ".bz2")]
+_READERS: dict[str, Reader] = {
+    **dict.fromkeys(_MRC_SUFFIXES, read_mrc),
+    **dict.fromkeys((".tif", ".tiff", ".btf"), _read_tiff),
+    **dict.fromkeys((".dm3", ".dm4"), read_dm),
+    ".npy": read_npy,
+    ".npz": read_npz,
+}
+_FORMATS = "MRC (.mrc, .mrcs, .st, also .gz or .bz2), TIFF, DM3, DM4 or NumPy"
+
+
+class Stack:
+    """Frames of one shape. Each pass over it reads the files again, one frame at a time."""
+
+    def __init__(self, files: Sequence[ImageFile]) -> None:
+        self.files = tuple(files)
+        self.shape = files[0].shape
+        self._passes = ExitStack()
+
+    def __len__(self) -> int:
+        return sum(file.count for file in self.files)
+
+    def __iter__(self) -> Iterator[Pixels]:
+        return self._passes.enter_context(closing(self._frames()))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._passes.close()
+
+    def _frames(self) -> Frames:
+        for file in self.files:
+            with _explained(file.path):
+                yield from file.frames()
+
+
+def open_stack(paths: Sequence[Path]) -> Stack:
+    """Check every header and length, and read no pixels yet."""
+    if not paths:
+        raise BadInput(f"no images were given; name a stack, a folder or single images in {_FORMATS}")
+    named = [file for path in _natural_order(paths) for file in (_images_in(path) if path.is_dir() else [path])]
+    if len(named) > MAX_FRAMES:
+        raise BadInput(f"{len(named)} images are more than the limit of {MAX_FRAMES}; split the series")
+    files = [_read_header(path) for path in named]
+    for file in files:
+        if file.count > 1 and len(files) > 1:
+            raise BadInput(f"{file.path}: is a stack of {file.count} frames; give one stack, or only single images")
+        if file.shape != files[0].shape:
+            sizes = [f"{each.path} is {each.shape[1]} × {each.shape[0]} pixels" for each in (file, files[0])]
+            raise BadInput(f"{' but '.join(sizes)}; give images of one size")
+    return Stack(files)
+
+
+def _natural_order(paths: Sequence[Path]) -> list[Path]:
+    """Names that differ only in their numbers go by those, 2 before 10. Unrelated names stay as they were given."""
+    series: dict[str, list[Path]] = {}
+    for path in paths:
+        series.setdefault(re.sub(r"\d+", "0", str(path).casefold()), []).append(path)
+    return [path for members in series.values() for path in sorted(members, key=_natural_key)]
+
+
+def _natural_key(path: Path) -> list[str | int]:
+    return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"(\d+)", str(path).casefold()))]
+
+
+def _images_in(folder: Path) -> list[Path]:
+    with _explained(folder):
+        found = [path for path in folder.iterdir() if _reader(path) and path.name[0] != "." and not path.is_dir()]
+    if not found:
+        raise BadInput(f"{folder}: has no images in {_FORMATS}")
+    if len(examples := {_reader(path): path.name for path in found}) > 1:
+        raise BadInput(f"{folder}: mixes formats ({', '.join(sorted(examples.values()))}); name the files to use")
+    return sorted(found, key=_natural_key)
+
+
+def _reader(path: Path) -> Reader | None:
+    return next((read for suffix, read in _READERS.items() if path.name.lower().endswith(suffix)), None)
+
+
+def _read_header(path: Path) -> ImageFile:
+    with _explained(path):
+        path.stat()
+        if not path.is_file():
+            raise BadInput(f"{path}: is not a regular file; save the images to one first")
+        if (read := _reader(path)) is None:
+            raise BadInput(f"{path}: is not named as an image file; tiltloop reads {_FORMATS}")
+        return read(path)
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BadInput:
+        raise
+    except Exception as error:  # parsers and codecs meet damage with every kind of exception
+        if isinstance(error, OSError) and error.strerror:
+            raise BadInput(f"{path}: cannot be read: {error.strerror}") from error
+        cause = str(error) or type(error).__name__
+        raise BadInput(f"{path}: is truncated or damaged ({cause}); copy or export it again") from error

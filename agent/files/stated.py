@@ -1,0 +1,46 @@
+"""A pixel size or a voltage as a file states it, before anyone has judged it."""
+
+from __future__ import annotations
+
+import math
+import unicodedata
+from dataclasses import dataclass
+
+_NM_PER_UNIT = {
+    "pm": 1e-3,
+    **dict.fromkeys(("å", "a", "ang", "angstrom", "ångström"), 0.1),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1.0),
+    **dict.fromkeys(("μm", "um", "micron", "micrometer", "micrometre"), 1e3),
+    "mm": 1e6,
+    "cm": 1e7,
+    "inch": 2.54e7,
+    **dict.fromkeys(("m", "meter", "metre"), 1e9),
+}
+SAME_WITHIN = 0.01  # two statements of one value differ by rounding and by small recalibrations
+
+
+@dataclass(frozen=True)
+class Stated:
+    value: float  # in nm or kV; NaN if what the file says is no measurement
+    text: str  # for messages
+
+
+def agree(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=SAME_WITHIN)
+
+
+def pixel_size(x: float, y: float, unit: str) -> Stated:
+    """From the steps along both axes. Programs that know no size write exactly 1, in whatever unit they use."""
+    text = f"{x:.6g} {unit}".strip()
+    nm_per_unit = _NM_PER_UNIT.get(unicodedata.normalize("NFKC", unit).strip().lower().removesuffix("s"))
+    if nm_per_unit is None:
+        return Stated(math.nan, f"{text}, which is not a length")
+    if math.isclose(x, 1, rel_tol=1e-6):
+        return Stated(math.nan, f"exactly {text}, the usual placeholder")
+    if y > 0 and not agree(x, y):
+        return Stated(math.nan, f"{x:.6g} × {y:.6g} {unit}, which is not square")
+    return Stated(float(f"{x * nm_per_unit:.7g}"), text)  # headers hold float32: further digits are noise
+
+
+def voltage(kv: float) -> Stated:
+    return Stated(kv, f"{kv:.6g} kV")

@@ -1,0 +1,100 @@
+"""TIFF files, through tifffile."""
+
+from __future__ import annotations
+
+import logging
+import re
+import struct
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import tifffile
+
+from agent.files import stated
+from agent.files.image_file import Frames, ImageFile, checked_size, grey, plain_stack, require_bytes
+from protocols.errors import BadInput
+from protocols.microscope import MAX_FRAMES
+
+# tifffile logs damage and carries on with what is left. Here the same damage is found and refused.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+
+def read_tiff(path: Path) -> ImageFile:
+    with tifffile.TiffFile(path) as tiff:
+        pages = [page.aspage() for page in islice(tiff.pages, MAX_FRAMES + 1)]
+        if not pages:
+            raise EOFError("it has no pages")
+        pages = [page for page in pages if not page.is_reduced] or pages
+        first: Any = pages[0]
+        # tifffile itself saves a stack of three or four frames as the colour planes of one page.
+        planes = first.shaped[0] if tiff.is_shaped else 1
+        count, shape = checked_size(path, (len(pages) * planes, first.imagelength, first.imagewidth), first.dtype)
+        _require_whole(path, tiff, pages)
+        declared = _declared_frames(path, tiff, shape) if first.samplesperpixel == 1 else count
+        indices = [page.index for page in pages]
+
+        def frames() -> Frames:
+            with tifffile.TiffFile(path) as again:
+                for index in indices:
+                    page: Any = again.pages[index]
+                    pixels = page.asarray(maxworkers=1)
+                    if planes > 1:
+                        yield from pixels
+                    else:
+                        yield (
+                            pixels if pixels.ndim == 2 else grey(pixels.transpose([page.axes.index(a) for a in "YXS"]))
+                        )
+
+        image = ImageFile(path, count, shape, frames)
+        if declared > count:
+            if count > 1 or not first.is_final:
+                raise EOFError(f"it has {count} of the {declared} frames that its header names")
+            # ImageJ gives a stack over 4 GiB one page, with the other frames straight after it.
+            image = plain_stack(
+                path, first.dataoffsets[0], (declared, *shape), first.dtype.newbyteorder(tiff.byteorder)
+            )
+        return replace(image, pixel_size=_pixel_size(tiff, first))
+
+
+def _require_whole(path: Path, tiff: Any, pages: list[Any]) -> None:
+    for page in pages:
+        if page.shape != pages[0].shape or page.imagedepth != 1:
+            raise BadInput(f"{path}: page {page.index + 1} has the shape {page.shape}; save pages of one size, in 2-D")
+        checked_size(path, (page.imagelength, page.imagewidth), page.dtype)
+        end = max(start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True))
+        require_bytes(path, end, tiff.filehandle.size)
+        if page.compression == 1:
+            require_bytes(path, page.size * page.bitspersample // 8, sum(page.databytecounts))
+    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    if struct.unpack(tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize))[0]:
+        raise EOFError(f"the page after page {len(pages)} is missing")
+
+
+def _declared_frames(path: Path, tiff: Any, shape: tuple[int, int]) -> int:
+    """How many frames the file's description names. A stack along two axes, such as channel and time, is refused."""
+    if imagej := tiff.imagej_metadata:
+        axes = [int(imagej.get(axis, 1)) for axis in ("frames", "slices", "channels")]
+        return max(checked_size(path, (*axes, *shape), tiff.pages.first.dtype)[0], int(imagej.get("images", 1)))
+    series = tiff.series[0].get_shape(squeeze=True)
+    return checked_size(path, series, tiff.pages.first.dtype)[0]
+
+
+def _pixel_size(tiff: Any, page: Any) -> stated.Stated | None:
+    if tiff.is_ome:
+        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels[@PhysicalSizeX]")
+        if pixels is not None:
+            x, y = (float(pixels.get(f"PhysicalSize{axis}", "nan")) for axis in "XY")
+            return stated.pixel_size(x, y, pixels.get("PhysicalSizeXUnit", "µm"))
+    # A resolution is a fraction: pixels over units.
+    ratios = [page.tags.valueof(f"{axis}Resolution") for axis in "XY"]
+    if not all(ratio and ratio[0] for ratio in ratios):
+        return None
+    unit = (tiff.imagej_metadata or {}).get("unit") or {2: "inch", 3: "cm", 4: "mm", 5: "µm"}.get(page.resolutionunit)
+    if unit is None:
+        return None
+    unescaped = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), str(unit))  # ImageJ's µ and Å
+    x, y = (ratio[1] / ratio[0] for ratio in ratios)
+    return stated.pixel_size(x, y, unescaped)
