@@ -1,1 +1,21 @@
-"""The virtual transmission electron microscope."""
+"""The virtual transmission electron microscope. These names are public; submodules are not."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from sim.scenario import Beam, Camera, Drift, Knobs, Scenario, Start, load_scenario
+
+if TYPE_CHECKING:
+    from sim.microscope import VirtualMicroscope
+
+__all__ = ["Beam", "Camera", "Drift", "Knobs", "Scenario", "Start", "VirtualMicroscope", "load_scenario"]
+
+
+def __getattr__(name: str) -> object:
+    # `--help` and the pytest plugin import this package, and should not wait for SciPy.
+    if name == "VirtualMicroscope":
+        from sim.microscope import VirtualMicroscope
+
+        return VirtualMicroscope
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

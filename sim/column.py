@@ -1,0 +1,75 @@
+"""The column: from settings to the true wavefront and beam tilt."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.random import Generator
+
+from protocols import Knob, KnobLimit, Optics
+from sim.coils import Coil, Response, factory_response, miscalibrated_response
+from sim.presets import MAX_PROBE_TILT, PRESETS, misalignment
+from sim.scenario import Scenario
+from sim.wavefront import Wavefront
+
+# Time constants, as shares of the declared settling time.
+_SETTLES_IN_TIME = 0.05
+_SETTLES_LATE = (0.5, 1.5)
+
+
+class Column:
+    def __init__(self, scenario: Scenario, settle_s: float, rng: Generator) -> None:
+        sheet = PRESETS[scenario.preset]
+        self.optics = Optics()
+        self.cs_nm = sheet.cs_nm
+        self._baseline = Wavefront.of(misalignment(sheet, rng) | scenario.start.given())
+        self._jumps = [complex(z) for z in scenario.knobs.image_jump * np.exp(2j * np.pi * rng.random(2))]
+        # A calibrated column's probe tilt is exact. A miscalibrated one's goes through the standing tilt's coils.
+        self._shared_tilt_coil = scenario.miscalibrated
+        draw = miscalibrated_response if scenario.miscalibrated else factory_response
+        time_constant_s = settle_s * (rng.uniform(*_SETTLES_LATE) if scenario.miscalibrated else _SETTLES_IN_TIME)
+        self.coils = {knob: Coil(draw(knob, scenario.knobs, rng), time_constant_s) for knob in Knob}
+        self._probe = Coil(Response(), time_constant_s)
+        self.max_probe_tilt = MAX_PROBE_TILT / self._unit(Knob.BEAM_TILT)
+        self.limits = {
+            knob: KnobLimit(limit.step / self._unit(knob), limit.total / self._unit(knob))
+            for knob, limit in sheet.knobs.items()
+        }
+
+    @property
+    def probe_coil(self) -> Coil:
+        return self.coils[Knob.BEAM_TILT] if self._shared_tilt_coil else self._probe
+
+    def apply(self, optics: Optics, time: float) -> None:
+        settings = {coil: optics[knob] for knob, coil in self.coils.items()}
+        settings[self.probe_coil] = settings.get(self.probe_coil, 0) + optics.probe_tilt
+        for coil, setting in settings.items():
+            coil.move(setting, time)
+        self.optics = optics
+
+    def tilt(self, time: float) -> complex:
+        return self.coils[Knob.BEAM_TILT].value(time) + self._probe.value(time)
+
+    def wavefront(self, time: float) -> Wavefront:
+        return self._wavefront({knob: coil.value(time) for knob, coil in self.coils.items()})
+
+    def standing_tilt(self) -> complex:
+        """The true tilt once the probe tilt is removed."""
+        return self.coils[Knob.BEAM_TILT].goal_at(self.optics.beam_tilt)
+
+    def settled_wavefront(self) -> Wavefront:
+        return self._wavefront({knob: coil.goal for knob, coil in self.coils.items()})
+
+    def disturb(self, change: Mapping[str, complex]) -> None:
+        """Add to the effective aberrations about the standing tilt."""
+        self._baseline += Wavefront.of(change).about(-self.standing_tilt())
+
+    def _wavefront(self, values: Mapping[Knob, complex]) -> Wavefront:
+        defocus, stigmator = values[Knob.DEFOCUS], values[Knob.STIGMATOR]
+        jump = self._jumps[0] * defocus + self._jumps[1] * stigmator  # no lens is perfectly centred
+        return self._baseline + Wavefront.of({"c11": jump, "c20": defocus, "c22": stigmator, "c31": values[Knob.COMA]})
+
+    def _unit(self, knob: Knob) -> float:
+        """Limits belong to the hardware, so in wrong units they are wrong too. A power of two gives no scale away."""
+        return float(2 ** np.round(np.log2(self.coils[knob].response.scale)))
