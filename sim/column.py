@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from protocols import Knob, KnobLimit, Optics
 from sim.coils import Coil, Response, factory_response, miscalibrated_response
+from sim.faults import Fault
 from sim.presets import MAX_PROBE_TILT, PRESETS, misalignment
 from sim.scenario import Scenario
 from sim.wavefront import Wavefront
@@ -41,12 +44,25 @@ class Column:
     def probe_coil(self) -> Coil:
         return self.coils[Knob.BEAM_TILT] if self._shared_tilt_coil else self._probe
 
+    def impair(self, stuck: Sequence[Fault], backwards: Sequence[Fault]) -> None:
+        for coil in (*self.coils.values(), self._probe):
+            coil.efficiency = 1.0
+        for faults, efficiency in ((backwards, -1.0), (stuck, 0.0)):
+            for fault in faults:
+                coil = self.probe_coil if fault.knob == "probe_tilt" else self.coils[Knob(fault.knob)]
+                coil.efficiency = efficiency
+
     def apply(self, optics: Optics, time: float) -> None:
         settings = {coil: optics[knob] for knob, coil in self.coils.items()}
         settings[self.probe_coil] = settings.get(self.probe_coil, 0) + optics.probe_tilt
         for coil, setting in settings.items():
             coil.move(setting, time)
         self.optics = optics
+
+    def turn(self, name: str, by: complex, time: float) -> None:
+        """Move one setting, as an operator would."""
+        changes: dict[str, Any] = {name: getattr(self.optics, name) + (by.real if name == Knob.DEFOCUS else by)}
+        self.apply(replace(self.optics, **changes), time)
 
     def tilt(self, time: float) -> complex:
         return self.coils[Knob.BEAM_TILT].value(time) + self._probe.value(time)

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from math import prod
 from pathlib import Path
+from time import monotonic
 
 import numpy as np
 
-from protocols import BadInput, Description, Driver, Mode, Optics
+from protocols import BadInput, Busy, Description, Driver, Mode, Optics
 from protocols.arrays import Pixels
 from sim.camera import Detector
 from sim.clock import Clock
 from sim.column import Column
 from sim.drift import Drifting
+from sim.faults import Fault, Kind, active
 from sim.imaging import Objective, specimen_shape
 from sim.scenario import FRAME_PERIOD_S, Scenario
 from sim.specimens import exit_wave
@@ -28,16 +31,18 @@ class VirtualMicroscope(Driver):
     def __init__(self, scenario: Scenario = Scenario(), truth_file: Path | None = None) -> None:  # noqa: B008 (frozen)
         self.scenario = scenario
         self.true_shift = 0j  # of the last frame's content, in nm: tilt, drift, vibration and jumps together
-        camera = scenario.camera
-        column, specimen, detector, drift = np.random.default_rng(scenario.seed).spawn(4)
+        self.exposures = 0
+        self.on_restart: Callable[[], None] = lambda: None
+        column, self._specimen_seed, detector, drift = np.random.SeedSequence(scenario.seed).spawn(4)
         period_s = scenario.frame_period_s
         self._clock = Clock(period_s or FRAME_PERIOD_S, paced=scenario.paced and period_s > 0)
-        self._column = Column(scenario, self._clock.settle_s, column)
-        wave = exit_wave(scenario.specimen, specimen_shape(camera.shape), camera.pixel_size_nm, specimen)
-        self._objective = Objective(wave, camera.shape)
-        self._detector = Detector(camera, detector)
-        self._drifting = Drifting(scenario.drift, drift)
-        self._pixel_nm = camera.pixel_size_nm
+        self._column = Column(scenario, self._clock.settle_s, np.random.default_rng(column))
+        self._detector = Detector(scenario.camera, np.random.default_rng(detector))
+        self._drifting = Drifting(scenario.drift, np.random.default_rng(drift))
+        self._magnify(scenario.camera.pixel_size_nm)
+        self._tilt = 0j  # the last frame's true one
+        self._last_pixels: Pixels | None = None
+        self._busy_until: dict[Fault, float] = {}
         self._truth_file = truth_file
         self._write_truth()
 
@@ -56,22 +61,26 @@ class VirtualMicroscope(Driver):
         return self._column.optics
 
     def apply(self, optics: Optics) -> None:
+        self._column.impair(self._active("stuck_knob"), self._active("reversed_knob"))
         self._column.apply(optics, self.now())
 
     def expose(self) -> Pixels:
-        time = self._clock.begin_frame()
-        self._drifting.advance(time)
-        wavefront = self._column.wavefront(time) + Wavefront.of(self._drifting.aberrations)
-        tilt = self._column.tilt(time)
-        position = self._drifting.stage + self._drifting.vibration()
-        self.true_shift = wavefront.about(tilt).aberrations()["c11"] + position
-        if self.read().blanked:
-            pixels = self._detector.record(0.0)
-        else:
-            image = self._objective.image(wavefront, tilt, position, self.scenario.beam, self._pixel_nm)
-            pixels = self._detector.record(image)
-        self._clock.end_frame()
-        return pixels
+        try:
+            self._interfere()
+            if self.busy():
+                raise Busy("the operator is using the microscope; try again when it is free")
+            pixels = self._render(self._clock.begin_frame())
+            if self._last_pixels is None or not self._active("stale_frame"):
+                self._last_pixels = pixels
+            self._clock.end_frame()
+            return self._last_pixels
+        finally:
+            self.exposures += 1
+
+    def busy(self) -> bool:
+        for fault in self._active("busy"):
+            self._busy_until.setdefault(fault, monotonic() + fault.duration_s)
+        return any(monotonic() < end for end in self._busy_until.values())
 
     def now(self) -> float:
         return self._clock.now()
@@ -93,6 +102,40 @@ class VirtualMicroscope(Driver):
         """Make `truth` give these values, and leave the others and the knobs as they are."""
         truth = self.truth()
         self._column.disturb({name: value - truth.get(name, 0) for name, value in aberrations.items()})
+
+    def _active(self, kind: Kind) -> list[Fault]:
+        return active(self.scenario.fault, kind, self.exposures)
+
+    def _interfere(self) -> None:
+        """What others do to the microscope just before this exposure."""
+        if self._active("restart"):
+            self.on_restart()
+        for fault in self._active("stage_jump"):
+            self._drifting.stage += fault.offset
+        for fault in self._active("optics_change"):
+            self._column.turn(fault.knob, fault.offset, self.now())
+        pixel_nm = self.scenario.camera.pixel_size_nm / prod(f.factor for f in self._active("magnification_change"))
+        if pixel_nm != self._pixel_nm:
+            self._magnify(pixel_nm)
+
+    def _magnify(self, pixel_nm: float) -> None:
+        shape, rng = self.scenario.camera.shape, np.random.default_rng(self._specimen_seed)
+        self._objective = Objective(exit_wave(self.scenario.specimen, specimen_shape(shape), pixel_nm, rng), shape)
+        self._pixel_nm = pixel_nm
+
+    def _render(self, time: float) -> Pixels:
+        self._drifting.advance(time)
+        wavefront = self._column.wavefront(time) + Wavefront.of(self._drifting.aberrations)
+        tilt = self._column.tilt(time)
+        self._tilt = (self._tilt + tilt) / 2 if self._active("unsettled") else tilt
+        position = self._drifting.stage + self._drifting.vibration()
+        self.true_shift = wavefront.about(self._tilt).aberrations()["c11"] + position
+        if self.read().blanked or self._active("blanked_beam"):
+            return self._detector.record(0.0)
+        if self._active("specimen_lost"):
+            return self._detector.record(1.0)
+        image = self._objective.image(wavefront, self._tilt, position, self.scenario.beam, self._pixel_nm)
+        return self._detector.record(image)
 
     def _write_truth(self) -> None:
         if self._truth_file is None:

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Meta
 
 from protocols.settings import Section, load_settings
+from sim.faults import Fault
 
 BuiltInSpecimen = Literal["gold", "carbon", "crystal", "vacuum"]
 Preset = Literal["uncorrected", "corrected"]
@@ -87,6 +88,7 @@ class Scenario(Section, frozen=True):
     camera: Camera = Camera()
     drift: Drift = Drift()
     knobs: Knobs = Knobs()
+    fault: tuple[Fault, ...] = ()
 
 
 def load_scenario(path: Path) -> Scenario:

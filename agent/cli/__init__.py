@@ -14,8 +14,8 @@ from protocols import TiltloopError
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
     "Align a microscope": ["status"],
-    "Work on files": [],
-    "Serve a microscope": [],
+    "Work on files": ["design"],
+    "Serve a microscope": ["sim"],
 }
 
 app = typer.Typer(
