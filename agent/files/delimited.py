@@ -44,7 +44,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def number(cell: str, decimal_mark: str | None = None) -> Decimal | None:
-    """A finite number, exactly. A lone comma or point is the decimal mark, unless the table is known to use the other."""
+    """A finite number, exactly. A lone comma or point is the decimal mark, unless the table uses the other."""
     text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", cell)
     if "," in text and "." in text:
         decimal_mark = max(",.", key=text.rfind)
