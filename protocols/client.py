@@ -16,7 +16,7 @@ import zmq.asyncio
 from protocols import security, wire
 from protocols.errors import Busy, MicroscopeError, Unreachable
 from protocols.link import Link
-from protocols.microscope import MAX_FRAME_BYTES, Description, Frame, Optics, Status
+from protocols.microscope import Description, Frame, Optics, Status
 
 RELEASE_WAIT_S = 30.0  # an exposure that is under way has to end first
 LAST_WORD_S = 0.3  # for a release sent to a server that may be gone
@@ -34,7 +34,7 @@ class Client:
     @asynccontextmanager
     async def connect(cls, address: str, keys: Path | None = None) -> AsyncIterator[Client]:
         with zmq.asyncio.Context() as context, context.socket(zmq.DEALER) as socket:
-            socket.maxmsgsize = MAX_FRAME_BYTES + wire.MAX_HEADER_BYTES
+            socket.maxmsgsize = wire.MAX_REPLY_BYTES
             socket.hwm = 4 * wire.MAX_OUTSTANDING
             security.connect(socket, address, keys)
             link = Link(socket, address)

@@ -41,6 +41,7 @@ class Column:
         self.refresh()
         if self.busy:
             raise Busy("the operator is using the microscope; try again when it is free")
+        self._driver.claim()
         self._origin = self.optics
         self._setpoints = {name: Setpoint(getattr(self.optics, name)) for name in _HELD}
 

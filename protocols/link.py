@@ -22,6 +22,13 @@ DRIVER_WAIT_S = 300.0  # for one command, of a server that still answers
 T = TypeVar("T")
 
 
+def no_answer(address: str) -> Unreachable:
+    return Unreachable(
+        f"no microscope answers at {address}; check the address, that `tiltloop sim` or `tiltloop bridge` is running, "
+        "and that both sides have matching --keys or none"
+    )
+
+
 @dataclass
 class _Waiting:
     data: bytes
@@ -117,8 +124,7 @@ class Link:
         if waiting.future.done():
             del self._waiting[number]
         elif self._clock - waiting.heard > SILENCE_S:
-            hint = "check that its server is running, the address, and that both sides use matching --keys or none"
-            self._settle(number, Unreachable(f"no microscope answers at {self._address}; {hint}"))
+            self._settle(number, no_answer(self._address))
         else:
             self._send(waiting.data)
 

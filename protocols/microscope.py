@@ -114,11 +114,14 @@ class Driver(ABC):
 
     @abstractmethod
     def expose(self) -> Pixels:
-        """Take one image, indexed [y, x]."""
+        """Take one image, indexed [y, x]. It is sent without a copy, so never write to it again."""
 
     def busy(self) -> bool:
         """Whether the operator is using the instrument, so that no agent may take control."""
         return False
+
+    def claim(self) -> None:  # noqa: B027 (optional)
+        """An agent takes control. `release` follows, unless this raises."""
 
     def now(self) -> float:
         """The clock that stamps frames."""

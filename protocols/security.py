@@ -42,8 +42,11 @@ class Security:
         return where, set()
 
 
+LOOPBACK_ONLY = Security()
+
+
 @contextmanager
-def bind(socket: zmq.Socket[Any], address: str, security: Security = Security()) -> Iterator[str]:
+def bind(socket: zmq.Socket[Any], address: str, security: Security = LOOPBACK_ONLY) -> Iterator[str]:
     """Secure and bind a server socket, yield its address with the real port, and close it at the end.
 
     With keys, the socket needs a `zmq.Context` in which no other socket is bound with keys.

@@ -19,7 +19,7 @@ from protocols import wire
 from protocols.dispatch import PENDING, Dispatcher
 from protocols.lease import Answer, Call
 from protocols.microscope import Driver
-from protocols.security import Security, bind
+from protocols.security import LOOPBACK_ONLY, Security, bind
 from protocols.wire import Part
 from protocols.worker import Worker
 
@@ -37,7 +37,7 @@ class Server:
     """Binds and reads the driver when it is made. `run` serves until `stop`, which any thread may call."""
 
     def __init__(
-        self, driver: Driver, address: str, security: Security = Security(), tamper: Tamper | None = None
+        self, driver: Driver, address: str, security: Security = LOOPBACK_ONLY, tamper: Tamper | None = None
     ) -> None:
         self._tamper = tamper
         self._instance = secrets.token_hex(8)
@@ -101,7 +101,7 @@ class Server:
                 heapq.heappush(self._delayed, (time.monotonic() + delay, next(self._order), [call.route, *message]))
 
 
-def serve(driver: Driver, address: str, security: Security = Security(), tamper: Tamper | None = None) -> None:
+def serve(driver: Driver, address: str, security: Security = LOOPBACK_ONLY, tamper: Tamper | None = None) -> None:
     """Serve until SIGINT or SIGTERM, then remove the probe tilt and close the driver."""
     server = Server(driver, address, security, tamper)
     with ExitStack() as stack:

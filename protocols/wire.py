@@ -24,6 +24,7 @@ from protocols.microscope import (
 
 VERSION = 1
 MAX_HEADER_BYTES = 64 * 2**10
+MAX_REPLY_BYTES = MAX_FRAME_BYTES + MAX_HEADER_BYTES
 MAX_OUTSTANDING = 64  # commands that are sent and not yet answered
 MAX_SETTLE_S = 60.0
 MAX_TEXT = 1000

@@ -13,9 +13,9 @@ from protocols import TiltloopError
 
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
-    "Align a microscope": ["status"],
+    "Align a microscope": ["status", "check"],
     "Work on files": ["design"],
-    "Serve a microscope": ["sim"],
+    "Serve a microscope": ["sim", "bridge", "keys"],
 }
 
 app = typer.Typer(

@@ -1,0 +1,74 @@
+"""Tests any server against the protocol, and leaves its microscope as it was found."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from protocols.conformance.checks import CHECKS, READBACK, Inconclusive, nudge, require
+from protocols.conformance.probe import Probe
+from protocols.errors import MicroscopeError
+from protocols.microscope import Knob, Optics
+
+__all__ = ["Probe", "Result", "run_checks"]
+MAX_STEPS_BACK = 3  # no check moves a knob by much more than one step
+
+
+@dataclass(frozen=True)
+class Result:
+    name: str
+    verdict: Literal["pass", "fail", "skip"]
+    detail: str
+
+
+def run_checks(probe: Probe, checks: Iterable[Callable[[Probe], None]] = CHECKS) -> Iterator[Result]:
+    """Each check has a lease of its own. They end early if the optics cannot be put back."""
+    for check in checks:
+        probe.claim()
+        start, trouble = probe.status().optics, None
+        try:
+            result = _judge(probe, check)
+        finally:
+            try:
+                _restore(probe, start)
+            except MicroscopeError as error:
+                trouble = Result("restore", "fail", f"{error}; check the microscope, which stood at {start}")
+        yield result
+        if trouble:
+            yield trouble
+            return
+
+
+def _judge(probe: Probe, check: Callable[[Probe], None]) -> Result:
+    name = check.__name__.replace("_", " ")
+    try:
+        check(probe)
+    except Inconclusive as reason:
+        return Result(name, "skip", str(reason))
+    except MicroscopeError as fault:
+        return Result(name, "fail", str(fault))
+    return Result(name, "pass", check.__doc__ or "")
+
+
+def _restore(probe: Probe, start: Optics) -> None:
+    probe.beating = True
+    if probe.set(probe_tilt=0j).error == "no_lease":
+        probe.claim()
+        probe.set(probe_tilt=0j)
+    try:
+        now = probe.read()
+        for knob in Knob:
+            if away := now[knob] - start[knob]:
+                limit = probe.description.knobs.get(knob)
+                steps = min(math.ceil(abs(away) / limit.step), MAX_STEPS_BACK) if limit and limit.step else 1
+                for left in reversed(range(steps)):
+                    probe.set(**{knob.value: start[knob] + away * left / steps})
+        if now.blanked != start.blanked:
+            probe.set(blanked=start.blanked).ok()
+        now = probe.read()
+        for knob in probe.description.knobs:
+            require(abs(now[knob] - start[knob]) <= READBACK * nudge(probe, knob), f"{knob} could not be put back")
+    finally:
+        probe.release()
