@@ -25,6 +25,14 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+_SLIPS = {  # of typing and word processors, as they look in a line that is not TOML
+    r"=\s*[-+]?\d+,\d": "write a decimal point, not a comma",
+    r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "write a digit on both sides of the point",
+    r"=\s*[-+]?[\d.]+\s*[a-df-zµÅ]": "write the number alone: its unit is in the key",
+    r"[“”‘’−–\xa0]": "retype the line's quotes, minus signs and spaces in a plain text editor",
+    r"^[^=]*:": "write key = value",
+}
+
 T = TypeVar("T")
 
 
@@ -65,10 +73,11 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         line = re.search(r"at line (\d+)", str(error))
-        shown = ": " + repr(text.split("\n")[int(line[1]) - 1].strip()[:80]) if line else ""
-        raise BadInput(f"{path}: is not valid TOML: {error}{shown}") from error
+        shown = text.split("\n")[int(line[1]) - 1 if line else -1].strip()[:80]
+        remedy = next((f"; {remedy}" for slip, remedy in _SLIPS.items() if re.search(slip, shown)), "")
+        raise BadInput(f"{path}: is not valid TOML: {error}{f': {shown!r}' * bool(shown)}{remedy}") from error
 
 
 def validate(table: dict[str, Any], kind: type[T], source: object) -> T:
@@ -79,10 +88,10 @@ def validate(table: dict[str, Any], kind: type[T], source: object) -> T:
     except msgspec.ValidationError as error:
         problem, _, where = str(error).partition(" - at `$.")
         key = where.rstrip("`")
+        if "[...]" in key:
+            key = _failing_entry(table, kind, key)
         if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
-            known = _keys(kind, key)
-            close = difflib.get_close_matches(unknown[1], known, 1)
-            hint = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(known)}"
+            hint = _hint(unknown[1], _section(kind, key))
             raise BadInput(f"{source}: unknown key {key}{'.' * bool(key)}{unknown[1]}; {hint}") from error
         raise BadInput(f"{source}: {key}{': ' * bool(key)}{problem}") from error
 
@@ -102,9 +111,30 @@ def _require_finite(value: object, key: str, source: object) -> None:
         raise BadInput(f"{source}: {key}: expected a finite number, got {value}")
 
 
-def _keys(kind: Any, key: str) -> tuple[str, ...]:
-    """The keys allowed in the table at the dotted `key`."""
+def _failing_entry(table: dict[str, Any], kind: type, key: str) -> str:
+    """msgspec writes the entry of a free table as [...]. Find it, by trying that table's entries one at a time."""
+    name = key.partition("[...]")[0]
+    for entry, value in table.get(name, {}).items():
+        try:
+            msgspec.convert({**table, name: {entry: value}}, kind)
+        except msgspec.ValidationError as error:
+            if f"$.{key}" in str(error):
+                return key.replace("[...]", f".{entry}", 1)
+    return key
+
+
+def _hint(unknown: str, section: Any) -> str:
+    known = section.__struct_encode_fields__
+    homes = [f"[{name}]" for name in known if unknown in _section(section, name).__struct_encode_fields__]
+    if homes:
+        return f"it belongs under {' or '.join(homes)}"
+    close = difflib.get_close_matches(unknown.lower(), known, 1)
+    return f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(known)}"
+
+
+def _section(kind: Any, key: str) -> Any:
+    """The type of the table at the dotted `key`."""
     for name in re.findall(r"[a-z_]\w*", key):
         hint = get_type_hints(kind).get(name)
         kind = next((option for option in (hint, *get_args(hint)) if hasattr(option, "__struct_fields__")), kind)
-    return tuple(kind.__struct_encode_fields__)
+    return kind

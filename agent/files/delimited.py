@@ -19,13 +19,19 @@ _SPACED_CELL = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
+_QUOTED_CELL = re.compile(r"""(?<![^\t;,\n])"(?:[^"]|""){0,2000}+"(?![^\t;,\n])""")  # it may hold line breaks
 _NUMBER = re.compile(r"[-+]?(\d{1,99}\.?\d{0,99}|\.\d{1,99})([eE][-+]?\d{1,3})?")
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "‐": "-", "“": '"', "”": '"', "\u200b": None, "\ufeff": None})
 
 
-def tidy(text: str) -> str:
-    """Word processors' minus signs, quotes and spaces as plain ones."""
-    return unicodedata.normalize("NFKC", text.replace("º", "°")).translate(_LOOKALIKES)
+def numbered_rows(text: str) -> dict[int, str]:
+    """Each row's text by the line it starts on, with word processors' minus signs, quotes and spaces made plain."""
+    plain = unicodedata.normalize("NFKC", text.replace("º", "°")).translate(_LOOKALIKES)
+    rows, line = {}, 1
+    for row in _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), plain).split("\n"):
+        rows[line] = row.replace("\r", " ")
+        line += 1 + row.count("\r")
+    return rows
 
 
 def split(line: str, delimiter: str) -> list[str]:

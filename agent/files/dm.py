@@ -45,6 +45,8 @@ def _tags(path: Path) -> dict[str, Any]:
         from ncempy.io.dm import fileDM
     except ImportError as error:
         raise BadInput(f"{path}: DM files need an extra: pip install 'tiltloop[dm]', or export as MRC") from error
+    if path.stat().st_size == 0:  # which cannot be mapped
+        raise EOFError("it is empty")
     # From a memory map, a damaged length fails instead of being allocated. ncempy's 8-bit tag counters overflow.
     with np.errstate(over="ignore"), fileDM(path, on_memory=True) as file:
         return dict(file.allTags)

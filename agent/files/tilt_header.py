@@ -6,6 +6,7 @@ import math
 import re
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import islice
 from pathlib import Path
 
 from agent.files.delimited import DELIMITERS, split
@@ -19,6 +20,8 @@ _ANGLES = {
     **dict.fromkeys(("mrad", "millirad", "milliradian"), Decimal("1e-3")),
     **dict.fromkeys(("μrad", "urad", "microrad", "microradian"), Decimal("1e-6")),
     **dict.fromkeys(("°", "deg", "degree"), Decimal(math.pi) / 180),
+    "ærad": Decimal("1e-6"),  # Excel's "CSV (MS-DOS)" has µ and ° where Windows' code pages have æ and ø
+    "ø": Decimal(math.pi) / 180,
 }
 _DURATIONS = {
     **dict.fromkeys(("s", "sec", "second"), Decimal(1)),
@@ -34,8 +37,8 @@ _NAMES = {
     "x": re.compile(_TILT.format("x")),
     "y": re.compile(_TILT.format("y")),
     "time": re.compile(
-        "(?:(?:elapsed|acquisition|frame|unix)?time(?:stamp)?|date(?:and)?time|elapsed|t|(?=seconds))(?:in)?"
-        f"(|utc|local|iso(?:8601)?|hh?mmss|(?:{'|'.join(_DURATIONS)})s?)"
+        "(?:(?:elapsed|acquisition|frame|unix)?time(?:stamp|ofday|elapsed|(?:since|from)start)?|date(?:and)?time|elapsed|t|(?=seconds))(?:in)?"
+        f"(?:utc|local|iso(?:8601)?|unix|epoch)?(|hh?mmss|au|(?:{'|'.join(_DURATIONS)}|day|frame|tick)s?)"
     ),
 }
 
@@ -61,10 +64,10 @@ def unit_scale(role: str, unit: str) -> Decimal | None:
     return units.get(name) or units.get(name.removesuffix("s"))
 
 
-def find_header(path: Path, lines: list[str]) -> Header:
+def find_header(path: Path, lines: dict[int, str]) -> Header:
     """The first line that names both tilts with units, else the first that names them at all."""
     found = []
-    for line, text in enumerate(lines[:MAX_TITLE_LINES], 1):
+    for line, text in islice(lines.items(), MAX_TITLE_LINES):
         if len(text) > MAX_HEADER_LENGTH or not {"x", "y"} <= set(text.lower()):
             continue
         for delimiter in DELIMITERS:

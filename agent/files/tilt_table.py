@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agent.files.delimited import DELIMITERS, SPACES, exact_text, number, split, tidy
+from agent.files.delimited import DELIMITERS, SPACES, exact_text, number, numbered_rows, split
 from agent.files.saving import save_bytes
 from agent.files.tilt_header import HEADINGS, Header, find_header, unit_scale
 from agent.files.timestamps import BadTimestamp, elapsed_seconds
@@ -73,11 +73,11 @@ def write_tilt_table(path: Path, tilts: ArrayLike, times_s: ArrayLike | None) ->
 
 
 def _read_rows(path: Path) -> _Rows:
-    lines = tidy(read_text(path)).split("\n")
+    lines = numbered_rows(read_text(path))
     header = find_header(path, lines)
     table: dict[int, list[str]] = {}
-    for line, text in enumerate(lines[header.line :], header.line + 1):
-        if not text.strip('\t;,|"-=:+ ') or _is_comment(text):
+    for line, text in lines.items():
+        if line <= header.line or not text.strip('\t;,|"-=:+` ') or _is_comment(text):
             continue
         if not table and len(split(text, header.delimiter)) == 1:  # numpy.savetxt leaves the header as it was typed
             fitting = (each for each in DELIMITERS if len(split(text, each)) == len(header.cells))
@@ -109,13 +109,17 @@ def _is_comment(text: str) -> bool:
 
 
 def _tilts(rows: _Rows, axis: str) -> Reals:
-    column = rows.header.columns[axis]
-    if unit_scale(axis, column.unit) is None:
+    _require_unit(rows, axis)
+    return _numbers(rows, axis, None)
+
+
+def _require_unit(rows: _Rows, role: str) -> None:
+    column = rows.header.columns[role]
+    if unit_scale(role, column.unit) is None:
         raise BadInput(
             f"{rows.path}, line {rows.header.line}: the heading {column.heading!r} has no unit that tiltloop knows; "
-            f"name it {HEADINGS[axis]}, or with rad or deg"
+            f"name it {HEADINGS[role]}, or with {'ms or min' if role == 'time' else 'rad or deg'}"
         )
-    return _numbers(rows, axis, None)
 
 
 def _numbers(rows: _Rows, role: str, decimal_mark: str | None) -> Reals:
@@ -143,8 +147,9 @@ def _times(rows: _Rows) -> Reals:
         # No tilt reaches a thousand, so the tilts show what the comma in a time of 1,234 is.
         marks = [mark for mark in ",." if any(mark in cell for axis in "xy" for cell in rows.cells[axis])]
         times = _numbers(rows, "time", marks[0] if len(marks) == 1 else None)
-        unitless = not unit_scale("time", rows.header.columns["time"].unit)
-        if unitless and (times[0] > MAX_UNITLESS_TIME or 0 < np.ptp(times) < MIN_UNITLESS_STEP * (len(times) - 1)):
+        if rows.header.columns["time"].unit:
+            _require_unit(rows, "time")
+        elif times[0] > MAX_UNITLESS_TIME or 0 < np.ptp(times) < MIN_UNITLESS_STEP * (len(times) - 1):
             raise rows.error(0, "time", "does not look like seconds; put the unit in the heading, as in time_ms")
     steps = np.diff(times)
     if np.any(steps < 0):

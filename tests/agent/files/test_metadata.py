@@ -1,0 +1,94 @@
+from math import inf, nan
+
+import mrcfile
+import numpy as np
+import pytest
+
+from agent.files.images import open_stack
+from agent.files.metadata import imaging_conditions
+from protocols import BadInput
+
+MDOC = """PixelSpacing = 0.8
+Voltage = 200
+ImageSize = 8 6
+
+[T = SerialEM: Zoë's grid, binning = 4]
+
+[ZValue = 0]
+TiltAngle = 30
+PixelSpacing = 0.8
+DateTime = 31-Dec-23  23:59:58
+
+[ZValue = 1]
+PixelSpacing = 0.8000
+DateTime = 01-Jan-24  00:00:03
+"""
+
+
+@pytest.fixture
+def conditions(tmp_path):
+    def read(mdoc=None, header_a=0.5, kv=None, nm=None, name="a.mrc.mdoc", encoding="utf-8"):
+        mrcfile.write(tmp_path / "a.mrc", np.zeros((2, 6, 8), "f4"), overwrite=True, voxel_size=header_a)
+        if mdoc is not None:
+            (tmp_path / name).write_bytes(mdoc.replace("\n", "\r\n").encode(encoding))
+        with open_stack([tmp_path / "a.mrc"]) as stack:
+            return imaging_conditions(stack, kv, nm)
+
+    return read
+
+
+def test_the_option_comes_before_the_mdoc_and_that_before_the_header(conditions):
+    found = conditions(kv=300)
+    assert (found.pixel_size_nm, found.sources) == (0.05, {"voltage_kv": "option", "pixel_size_nm": "header"})
+    found = conditions(MDOC)
+    assert (found.voltage_kv, found.pixel_size_nm, set(found.sources.values())) == (200, 0.08, {"mdoc"})
+    assert found.warnings == ("the pixel size is the mdoc's 0.8 Å, but the header says 0.5 Å",)
+    found = conditions(MDOC, kv=120, nm=0.1)
+    assert (found.voltage_kv, found.pixel_size_nm, set(found.sources.values())) == (120, 0.1, {"option"})
+
+
+@pytest.mark.parametrize("name", ["a.mrc.mdoc", "a.mdoc"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_an_mdoc_gives_the_times_however_it_was_saved(conditions, name, encoding):
+    found = conditions(MDOC.replace("0.8", "0,8"), name=name, encoding=encoding)
+    assert (found.pixel_size_nm, list(found.times_s)) == (0.08, [0, 5])
+
+
+@pytest.mark.parametrize("second", ["31-Dec-23  23:59:58", "31-Dec-23  23:50:00", "soon"])
+def test_mdoc_times_that_do_not_advance_are_not_used(conditions, second):
+    assert conditions(MDOC.replace("01-Jan-24  00:00:03", second)).times_s is None
+
+
+def test_single_images_each_have_their_own_mdoc(tmp_path):
+    for number in (2, 10):
+        np.save(tmp_path / f"{number}.npy", np.zeros((4, 4)))
+        text = f"PixelSpacing = 2\nVoltage = 80\nDateTime = 08-Oct-21  07:47:{number:02}"
+        (tmp_path / f"{number}.npy.mdoc").write_text(text)
+    found = imaging_conditions(open_stack([tmp_path]), None, None)
+    assert (found.voltage_kv, found.pixel_size_nm, list(found.times_s)) == (80, 0.2, [0, 8])
+
+
+@pytest.mark.parametrize("value", [0, 1, nan, inf, -0.5, 1e7])
+def test_a_missing_or_impossible_value_is_never_guessed(conditions, value):
+    with pytest.raises(BadInput, match=r"a\.mrc.*--kv.*--pixel-size-nm"):
+        conditions(f"PixelSpacing = {value}\nVoltage = {value}", header_a=value)
+
+
+@pytest.mark.parametrize("value", [0, nan, inf, -1, 300_000, 5e-11])
+def test_an_impossible_option_is_refused_even_if_the_file_knows_better(conditions, value):
+    with pytest.raises(BadInput, match="--kv"):
+        conditions(MDOC, kv=value)
+    with pytest.raises(BadInput, match="--pixel-size-nm"):
+        conditions(MDOC, nm=value)
+
+
+def test_a_change_of_magnification_in_the_series_is_refused(conditions):
+    with pytest.raises(BadInput, match=r"changes from 0\.8 Å to 1\.6 Å"):
+        conditions(MDOC.replace("0.8000", "1.6"))
+
+
+def test_the_mdoc_of_a_stack_that_was_binned_afterwards_is_not_trusted(conditions):
+    larger = MDOC.replace("8 6", "16 12")
+    with pytest.raises(BadInput, match="binned: pass --pixel-size-nm"):
+        conditions(larger, header_a=1.6)
+    assert conditions(larger, header_a=0.8).pixel_size_nm == 0.08  # only cropped
