@@ -5,12 +5,24 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from sim.faults import Fault
+from sim.process import MicroscopeProcess
 from sim.scenario import Beam, Camera, Drift, Knobs, Scenario, Start, load_scenario
 
 if TYPE_CHECKING:
     from sim.microscope import VirtualMicroscope
 
-__all__ = ["Beam", "Camera", "Drift", "Fault", "Knobs", "Scenario", "Start", "VirtualMicroscope", "load_scenario"]
+__all__ = [
+    "Beam",
+    "Camera",
+    "Drift",
+    "Fault",
+    "Knobs",
+    "MicroscopeProcess",
+    "Scenario",
+    "Start",
+    "VirtualMicroscope",
+    "load_scenario",
+]
 
 
 def __getattr__(name: str) -> object:

@@ -12,6 +12,7 @@ _HOT_GAIN = 40.0
 _COLUMN_SHARE = 0.3  # of the gain pattern is common to a read-out column
 # From this mean up, a skewed normal is within 0.1 % of Poisson's distribution function, and three times as quick.
 _MANY_ELECTRONS = 8.0
+_BLOCK_ROWS = 64  # at a time stay in the processor's cache
 
 
 class Detector:
@@ -25,10 +26,14 @@ class Detector:
         self._response = (camera.dose_per_pixel * gain).astype(np.float32)
 
     def record(self, intensity: Reals | float) -> Pixels:
-        mean = self._response * intensity
+        mean: Reals = self._response * intensity
         if not self._shot_noise:
             return mean
-        return self._poisson(mean).clip(0, np.iinfo(np.uint16).max).astype(np.uint16)
+        counts = np.empty(mean.shape, np.uint16)
+        for top in range(0, len(mean), _BLOCK_ROWS):
+            block = slice(top, top + _BLOCK_ROWS)
+            counts[block] = self._poisson(mean[block]).clip(0, np.iinfo(counts.dtype).max)
+        return counts
 
     def _poisson(self, mean: Reals) -> Reals:
         z = self._rng.standard_normal(mean.shape, np.float32)

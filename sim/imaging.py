@@ -13,6 +13,8 @@ from sim.wavefront import Wavefront
 
 # exp(−30) is nothing, and smaller values would reach float32's slow subnormal range.
 _MAX_DAMPING = 30.0
+_NEGLIGIBLE = 1e-15  # likewise, for a factor of a product
+_BLOCK_ROWS = 32  # at a time stay in the processor's cache
 _MIN_MARGIN_PX = 128
 
 
@@ -28,6 +30,7 @@ class Objective:
     def __init__(self, exit_wave: Complexes, frame: tuple[int, int]) -> None:
         self._spectrum = fft.fft2(exit_wave.astype(np.complex64))
         self._frame = frame
+        self._half_done = np.empty((len(exit_wave), frame[1]), np.complex64)  # transformed along x only
 
     def image(self, wavefront: Wavefront, tilt: complex, position: complex, beam: Beam, pixel_nm: float) -> Reals:
         """The intensity, 1 in vacuum, with the specimen moved by `position`."""
@@ -39,29 +42,28 @@ class Objective:
         w[0, 1] = (w[0, 1] + position.real) % (columns * pixel_nm)
         w[1, 0] = (w[1, 0] + position.imag) % (rows * pixel_nm)
 
-        angle_step = wavelength / pixel_nm
-        phase = self._on_grid(-2 * np.pi / wavelength * w, angle_step)
-        envelope = self._on_grid(-damping, angle_step)
-        np.exp(envelope.clip(-_MAX_DAMPING, 0, out=envelope), out=envelope)
-        wave = np.empty_like(self._spectrum)
-        np.multiply(np.cos(phase), envelope, out=wave.real)
-        np.multiply(np.sin(phase), envelope, out=wave.imag)
-        wave *= self._spectrum
-        wave = fft.ifft(wave, axis=1, overwrite_x=True)[:, : self._frame[1]]
-        wave = fft.ifft(wave, axis=0, overwrite_x=True)[: self._frame[0]]
-        intensity: Reals = wave.real**2 + wave.imag**2
+        phase_y, phase_x = self._factors(-2 * np.pi / wavelength * w, wavelength / pixel_nm)
+        damping_y, damping_x = self._factors(-damping, wavelength / pixel_nm)
+        for top in range(0, rows, _BLOCK_ROWS):
+            block = slice(top, top + _BLOCK_ROWS)
+            phase = phase_y[block] @ phase_x
+            envelope = np.exp((damping_y[block] @ damping_x).clip(-_MAX_DAMPING, 0))
+            wave = np.empty(phase.shape, np.complex64)
+            np.multiply(np.cos(phase), envelope, out=wave.real)
+            np.multiply(np.sin(phase), envelope, out=wave.imag)
+            wave *= self._spectrum[block]
+            self._half_done[block] = fft.ifft(wave, axis=1, overwrite_x=True)[:, : self._frame[1]]
+        intensity: Reals = abs(fft.ifft(self._half_done, axis=0, overwrite_x=True)[: self._frame[0]]) ** 2
         return intensity
 
-    def _on_grid(self, coefficients: Reals, angle_step: float) -> Reals:
-        """A polynomial in the scattering angle at every frequency of the spectrum, as two matrix products."""
+    def _factors(self, coefficients: Reals, angle_step: float) -> tuple[Reals, Reals]:
+        """Two matrices whose product is this polynomial in the scattering angle, at each frequency of the spectrum."""
         degree = len(coefficients) - 1
         y, x = (polynomial.polyvander(fft.fftfreq(side), degree) for side in self._spectrum.shape)
         scale = angle_step ** np.arange(degree + 1)
-        # Powers of the frequency stay in float32's normal range, and terms too small to matter are dropped.
-        left = y @ (coefficients * np.outer(scale, scale))
-        left, x = (np.where(abs(factor) < 1e-15, 0, factor).astype(np.float32) for factor in (left, x))
-        values: Reals = left @ x.T
-        return values
+        factors = y @ (coefficients * np.outer(scale, scale)), x.T
+        left, right = (np.where(abs(factor) < _NEGLIGIBLE, 0, factor).astype(np.float32) for factor in factors)
+        return left, right
 
 
 def _damping(w: Reals, tilt: complex, beam: Beam) -> Reals:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
+import tomli_w
 from msgspec import Meta
 
 from protocols.settings import Section, load_settings
@@ -93,7 +94,21 @@ class Scenario(Section, frozen=True):
 
 def load_scenario(path: Path) -> Scenario:
     """Read a scenario file. A micrograph's path counts from the file's folder."""
-    scenario = load_settings(path, Scenario)
+    return _anchored(load_settings(path, Scenario), path.parent)
+
+
+def to_toml(scenario: Scenario) -> str:
+    """The text of a scenario file that means the same in any folder."""
+    return tomli_w.dumps(_without_absent(msgspec.to_builtins(_anchored(scenario, Path.cwd()))))
+
+
+def _anchored(scenario: Scenario, folder: Path) -> Scenario:
     if scenario.specimen in get_args(BuiltInSpecimen):
         return scenario
-    return msgspec.structs.replace(scenario, specimen=str(path.parent / scenario.specimen))
+    return msgspec.structs.replace(scenario, specimen=str(folder / scenario.specimen))
+
+
+def _without_absent(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_absent(item) for key, item in value.items() if item is not None}
+    return [_without_absent(item) for item in value] if isinstance(value, list | tuple) else value

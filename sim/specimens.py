@@ -108,7 +108,9 @@ def _grains(shape: Shape, grain_px: float, rng: Generator) -> Indices:
 
 def _random_field(shape: Shape, sigma_px: float, rng: Generator) -> Reals:
     field = _blurred(rng.standard_normal(shape, np.float32), sigma_px)
-    return (field - field.mean()) / field.std()
+    field -= field.mean()
+    field /= field.std()
+    return field
 
 
 def _blurred(field: Reals, sigma_px: float) -> Reals:
