@@ -31,7 +31,7 @@ class Planner:
 
     def __init__(self, model: StateModel, tolerance_nm: Mapping[str, float]) -> None:
         self._model = model
-        self._weights = (model.scale / [tolerance_nm.get(name, inf) for name in model.names]) ** 2
+        self._weights: Reals = (model.scale / np.array([tolerance_nm.get(name, inf) for name in model.names])) ** 2
         self._observations = lru_cache(maxsize=1)(lambda limit: model.observation(limit * CANDIDATES))
 
     def next_tilt(
@@ -59,9 +59,9 @@ class Planner:
             allowed = shift_variance <= FALLBACK_SIGMA_RATIO**2 * abs(shift_variance.min())
 
         to_come = rows.T @ (inverse2(noise) @ observations).reshape(-1, size) * (FRAMES_TO_COME / len(CANDIDATES))
-        covariance = np.linalg.solve(np.eye(size) + covariance @ to_come, covariance)
+        later: Reals = np.linalg.solve(np.eye(size) + covariance @ to_come, covariance)
         # The cost falls by tr(S⁻¹·U·W·Uᵀ), with U = C·P and S = C·P·Cᵀ + noise.
-        carried = (rows @ covariance).reshape(observations.shape)
+        carried = (rows @ later).reshape(observations.shape)
         xx, xy, yy = _products(carried, observations)
         xx, xy, yy = xx + noise[0, 0], xy + noise[0, 1], yy + noise[1, 1]
         wxx, wxy, wyy = _products(carried * self._weights, carried)
