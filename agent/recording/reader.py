@@ -49,9 +49,13 @@ class Recording:
         for index, exposure in enumerate(self._exposures):
             yield replace(exposure.observation, pixels=self.pixels(index) if with_pixels else None)
 
+    def keeps(self, index: int) -> bool:
+        """Whether the pixels of this exposure are here."""
+        return 0 <= index < len(self) and self._exposures[index].place is not None
+
     def pixels(self, index: int) -> Pixels | None:
         """None if this exposure was lost, or its pixels were not kept."""
-        place = self._exposures[index].place if index < len(self) else None
+        place = self._exposures[index].place if self.keeps(index) else None
         return self._stacks[place[0]].section(place[1]) if place else None
 
     def events(self) -> Iterator[Event]:
