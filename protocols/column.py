@@ -23,11 +23,13 @@ class Column:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._frames = 0
+        self._probe_tilt = 0j  # as last commanded
         self._tilted = False  # a probe tilt was commanded, and its removal is not confirmed
         self._setpoints: dict[str, Setpoint] = {}
         self.busy = False
         self._describe()
         self._origin = self._read()
+        self.untilt()  # a server that was killed may have left a tilt on
 
     def refresh(self) -> None:
         try:
@@ -61,7 +63,7 @@ class Column:
         number, self._frames = self._frames, self._frames + 1
         start = self._driver.now()
         pixels = self._driver.expose()
-        middle = (start + self._driver.now()) / 2
+        middle = float(start + self._driver.now()) / 2
         optics = self._read()
         self._describe()
         return Frame(number, middle, pixels, optics, self.description.mode)
@@ -79,7 +81,7 @@ class Column:
             self._read()
         if not self._reads_untilted():
             raise MicroscopeError(f"it still reads {abs(self.optics.probe_tilt) * 1e3:.3g} mrad")
-        self._tilted = False
+        self._probe_tilt, self._tilted = 0j, False
 
     def _reads_untilted(self) -> bool:
         return abs(self.optics.probe_tilt) <= UNTILTED * self.description.max_probe_tilt
@@ -100,12 +102,12 @@ class Column:
 
     def _apply(self, changes: Mapping[str, Any]) -> None:
         self._read()  # the operator may have turned a knob since the last command
-        held = self._held(self._probe_tilt if self._tilted else 0j)
+        held = self._held(self._probe_tilt)
         wanted = replace(held, **changes)
         self._require_within_limits(held, wanted)
-        self._probe_tilt: complex = wanted.probe_tilt
         self._tilted |= bool(wanted.probe_tilt)
         self._driver.apply(wanted)
+        self._probe_tilt = wanted.probe_tilt
         self.optics = replace(self.optics, probe_tilt=wanted.probe_tilt)
         # Only now: a setting that the driver refused must not ride along with the next command.
         for name in changes.keys() & self._setpoints.keys():

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 
 from protocols import wire
-from protocols.errors import Busy, FrameLost, MicroscopeError, Refused, Unreachable
+from protocols.errors import Busy, FrameLost, MicroscopeError, NoLease, Refused
 from protocols.lease import Answer, Call, Lease
 from protocols.microscope import Status
 from protocols.worker import Worker
@@ -89,7 +89,7 @@ class Dispatcher:
                 self.release()
             return self._when_done(call, self._ended[request.lease])
         if lease is None or not lease.claim.done() or lease.claim.exception():
-            raise Unreachable("this agent does not have control: its lease lapsed, or the microscope restarted")
+            raise NoLease("this agent does not have control: its lease lapsed, or the microscope restarted")
         if request.op == "heartbeat":
             return Answer({"accepted": lease.accepted, "finished": lease.finished})
         return self._command(call, lease, request.sequence, header)
@@ -100,7 +100,7 @@ class Dispatcher:
         if ended := self._ended.get(token):
             if ended.done() and ended.exception():
                 return ended
-            raise Unreachable("this lease has ended; claim again with a new one")
+            raise NoLease("this lease has ended; claim again with a new one")
         if self._lease:
             raise Busy("another agent has control of the microscope; wait for it to finish, or stop it")
         if self._handing_back() >= ENDED_LEASES // 2:

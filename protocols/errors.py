@@ -27,6 +27,10 @@ class Unreachable(MicroscopeError):
     """Nothing answers, or the microscope restarted and forgot who was in control."""
 
 
+class NoLease(Unreachable):
+    """The server does not count this agent as in control."""
+
+
 class Busy(MicroscopeError):
     """Another agent or the operator has the microscope."""
 

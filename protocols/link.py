@@ -13,7 +13,7 @@ import zmq
 import zmq.asyncio
 
 from protocols import wire
-from protocols.errors import FrameLost, MicroscopeError, Refused, Unreachable
+from protocols.errors import FrameLost, MicroscopeError, NoLease, Refused, Unreachable
 
 TICK_S = 0.2  # between heartbeats, and between repeats
 SILENCE_S = 4.0  # longer than a lease, so the server has given up too
@@ -118,7 +118,8 @@ class Link:
         return None
 
     def _send(self, data: bytes) -> None:
-        self._socket.send(data, zmq.NOBLOCK).exception()  # done at once; a full queue is one more lost request
+        # Done at once. A full queue is one more lost request.
+        asyncio.ensure_future(self._socket.send(data, zmq.NOBLOCK)).exception()
 
     def _repeat(self, number: int, waiting: _Waiting) -> None:
         if waiting.future.done():
@@ -130,14 +131,18 @@ class Link:
 
     def _settle(self, number: int, outcome: object) -> None:
         future = self._waiting.pop(number).future
-        if not future.done():
-            (future.set_exception if isinstance(outcome, Exception) else future.set_result)(outcome)
+        if future.done():
+            return
+        if isinstance(outcome, Exception):
+            future.set_exception(outcome)
+        else:
+            future.set_result(outcome)
 
     def _receive(self, header: wire.Header, rest: Sequence[wire.Part]) -> None:
         try:
             wire.require_version(header)
-        except Refused as error:
-            return self.fail(error)
+        except Refused as mismatch:
+            return self.fail(mismatch)
         reply = wire.parse(header, wire.Reply)
         self._heard = self._clock
         restarted, self._instance = self._instance not in (None, reply.instance), reply.instance
@@ -146,7 +151,7 @@ class Link:
         if reply.id is None:
             return None
         error = wire.ERRORS.get(reply.error, MicroscopeError)(reply.message) if reply.state == "error" else None
-        if self._lease and reply.id >= self._first_beat and isinstance(error, Unreachable):
+        if self._lease and reply.id >= self._first_beat and isinstance(error, NoLease):
             return self.fail(error)
         if waiting := self._waiting.get(reply.id):
             waiting.heard = self._clock

@@ -52,7 +52,7 @@ def bind(socket: zmq.Socket[Any], address: str, security: Security = LOOPBACK_ON
     With keys, the socket needs a `zmq.Context` in which no other socket is bound with keys.
     """
     with ExitStack() as stack:
-        socket.linger = 0 if socket.linger < 0 else socket.linger
+        _bound_linger(socket)
         stack.callback(socket.close)
         where, allowed = security.vet(address)
         if security.keys:
@@ -68,14 +68,14 @@ def bind(socket: zmq.Socket[Any], address: str, security: Security = LOOPBACK_ON
             socket.bind(where.endpoint)
         except zmq.ZMQError as error:
             raise BadInput(
-                f"cannot listen on {address}: {zmq.strerror(error.errno)}; choose another address"
+                f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}; choose another address"
             ) from error
         yield socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
 def connect(socket: zmq.Socket[Any], address: str, keys: Path | None = None) -> None:
     """Secure and connect a client socket."""
-    socket.linger = 0 if socket.linger < 0 else socket.linger
+    _bound_linger(socket)
     where = parse_address(address, binding=False)
     if keys:
         _identify(socket, keys)
@@ -84,7 +84,12 @@ def connect(socket: zmq.Socket[Any], address: str, keys: Path | None = None) -> 
     try:
         socket.connect(where.endpoint)
     except zmq.ZMQError as error:
-        raise BadInput(f"cannot connect to {address}: {zmq.strerror(error.errno)}") from error
+        raise BadInput(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}") from error
+
+
+def _bound_linger(socket: zmq.Socket[Any]) -> None:
+    if socket.linger == -1:  # the default, which waits for ever at exit for a peer that is gone
+        socket.linger = 0
 
 
 def _identify(socket: zmq.Socket[Any], keys: Path) -> None:

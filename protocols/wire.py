@@ -9,7 +9,7 @@ import msgpack
 import msgspec
 from msgspec import Meta, Struct
 
-from protocols.errors import Busy, FrameLost, MicroscopeError, Refused, Unreachable
+from protocols.errors import Busy, FrameLost, MicroscopeError, NoLease, Refused, TiltloopError, Unreachable
 from protocols.microscope import (
     MAX_FRAME_BYTES,
     MAX_FRAME_SIDE,
@@ -34,7 +34,8 @@ ERRORS: dict[str, type[MicroscopeError]] = {
     "refused": Refused,
     "busy": Busy,
     "frame_lost": FrameLost,
-    "no_lease": Unreachable,
+    "no_lease": NoLease,
+    "unreachable": Unreachable,
     "failed": MicroscopeError,
 }
 UNITS = {"probe_tilt": "rad", "defocus": "nm", "stigmator": "nm", "beam_tilt": "rad", "coma": "nm"}
@@ -169,8 +170,8 @@ def parse(fields: object, kind: type[T]) -> T:
 
 
 def failure(error: Exception) -> Header:
-    kind = next((name for name, kind in ERRORS.items() if type(error) is kind), "failed")
-    text = str(error) if isinstance(error, MicroscopeError) else f"the driver failed: {type(error).__name__}: {error}"
+    kind = next((name for name, kind in ERRORS.items() if isinstance(error, kind)), "failed")
+    text = str(error) if isinstance(error, TiltloopError) else f"the driver failed: {type(error).__name__}: {error}"
     return {"state": "error", "error": kind, "message": text[:MAX_TEXT]}
 
 

@@ -41,8 +41,10 @@ class Response(NamedTuple):
         return self.reply.error if self.reply.state == "error" else None
 
     def ok(self) -> wire.Header:
+        if self.error == "busy":
+            raise Busy(self.reply.message)
         if self.error:
-            raise (Busy if self.error == "busy" else Fault)(f"a valid request got an error: {self.reply.message}")
+            raise Fault(f"a valid request got an error: {self.reply.message}")
         return self.fields
 
     def frame(self) -> Frame:

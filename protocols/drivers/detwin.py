@@ -16,7 +16,7 @@ from protocols.arrays import Pixels
 from protocols.errors import BadInput
 from protocols.microscope import Description, Driver, Knob, KnobLimit, Mode, Optics
 
-DEFOCUS_NM = -800.0  # where an operator would leave it
+DEFOCUS_NM = -500.0  # a usual working defocus
 LIMITS = {
     Knob.DEFOCUS: KnobLimit(step=2000.0, total=10_000.0),
     Knob.STIGMATOR: KnobLimit(step=400.0, total=1000.0),
@@ -110,11 +110,13 @@ class DeTwin(Driver):
 
 
 def _misalignment(seed: int, cs_nm: float) -> Optics:
-    """Up to 1.5 µm of underfocus, 30 to 300 nm of astigmatism and up to 10 µm of coma."""
+    """Up to 1.5 µm of defocus error, 30 to 300 nm of astigmatism and up to 10 µm of coma."""
     draw = random.Random(seed).uniform
     astigmatism, coma = (cmath.rect(draw(*nm), draw(0, math.tau)) for nm in ((30, 300), (1000, 10_000)))
     tilt = coma / (3 * cs_nm)
     induced = effective({"c40": cs_nm}, tilt)
     return Optics(
-        defocus=-draw(300, 1500) - induced["c20"].real, stigmator=astigmatism - induced["c22"], beam_tilt=tilt
+        defocus=DEFOCUS_NM + draw(-1500, 1500) - induced["c20"].real,
+        stigmator=astigmatism - induced["c22"],
+        beam_tilt=tilt,
     )

@@ -16,7 +16,7 @@ from msgspec import Meta
 
 from protocols.arrays import Pixels
 from protocols.drivers.serialem_process import ClientProcess, Stopped
-from protocols.errors import BadInput, Busy, MicroscopeError, Refused
+from protocols.errors import BadInput, Busy, MicroscopeError, Refused, Unreachable
 from protocols.microscope import Description, Driver, Knob, KnobLimit, Mode, Optics
 from protocols.setpoint import Setpoint
 from protocols.settings import NonNegative, Positive
@@ -157,7 +157,7 @@ class SerialEM(Driver):
     def _call(self, *command: Any) -> Any:
         try:
             return self._client.call(*command)
-        except Busy:
+        except (Busy, Unreachable):
             self._scripting = False
             raise
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from protocols.errors import BadInput, Busy, MicroscopeError
+from protocols.errors import BadInput, Busy, MicroscopeError, Unreachable
 
 CALL_WAIT_S = 120.0  # longer than any exposure and its readout
 Command: TypeAlias = tuple[Any, ...]  # a function's name, then its arguments
@@ -36,7 +36,9 @@ class ClientProcess:
             outcome = pipe.recv()
         except (OSError, EOFError) as error:
             self.close()
-            raise MicroscopeError(f"SerialEM's client failed in {command[0]}: {str(error) or 'it exited'}") from error
+            raise Unreachable(f"SerialEM's client failed in {command[0]}: {str(error) or 'it exited'}") from error
+        if isinstance(outcome, Unreachable):
+            self.close()  # the client would go on believing that its script is running
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
@@ -85,7 +87,7 @@ def _run(command: Command, server: tuple[int, str]) -> Any:
     try:
         serialem.ConnectToSEM(*server)  # does nothing while connected
     except serialem.SEMmoduleError:
-        return MicroscopeError(
+        return Unreachable(
             f"SerialEM does not answer at {server[1]}:{server[0]}; start it with the property EnableExternalPython 1"
         )
     try:
@@ -98,4 +100,5 @@ def _run(command: Command, server: tuple[int, str]) -> Any:
             return None if name == "Exit" and "STOP" not in str(cause) else Stopped()
         if isinstance(cause, serialem.SEMmoduleError) and "busy" in str(cause):
             return Busy("SerialEM is busy with a task or a script; try again when it is idle")
-        return MicroscopeError(f"SerialEM failed in {name}: {cause}")
+        kind = Unreachable if isinstance(cause, serialem.SEMmoduleError) and "socket" in str(cause) else MicroscopeError
+        return kind(f"SerialEM failed in {name}: {cause}")
