@@ -1,0 +1,121 @@
+"""A Zemlin tableau: diffractograms at several beam tilts, and the aberrations that they show."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.config import Prior
+from agent.results import Value
+from agent.zemlin.diffractogram import Diffractogram
+from agent.zemlin.fit import RingFit, find_rings, follow_rings
+from agent.zemlin.rings import ORDER, Belief, ring_prior
+from agent.zemlin.solve import UNSTEADINESS_RAD, Reading, extend, predict, ring_matrix, solve, state_prior
+from protocols import NoEstimate
+from protocols.aberrations import slots
+from protocols.arrays import Reals
+
+NO_RINGS = (
+    "no Thon rings were found. The Zemlin method needs an amorphous area, such as carbon film, and enough defocus "
+    "and dose for more than one ring; check also the voltage and the pixel size"
+)
+SIGN_ASSUMED = (
+    "the rings do not tell the sign of defocus, so underfocus is assumed; "
+    "if this is overfocus, negate the defocus, the astigmatism and any coma"
+)
+DECISIVE = 25.0  # in χ², for one sign of defocus over the other
+MIN_AGREEING = 2 / 3  # of the frames with rings
+MEASURED = 0.5  # an aberration is reported once its sigma is below this share of the prior's
+SHARED_ERROR_RAD = 0.01  # of ring phase: all frames see one specimen, whose speckle and thickness do not average out
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One diffractogram of a solved tableau."""
+
+    tilt: complex
+    rings: Reals | None  # its own ring vector, with the sign resolved
+    band: float = 0.0
+    problem: str | None = None  # why it was not used
+
+
+@dataclass(frozen=True)
+class Solution:
+    aberrations: dict[str, Value]  # about the untilted beam; only those that the tilts determine
+    panels: list[Panel]  # in the order they were added
+    sign_is_known: bool
+
+
+class Tableau:
+    """Each diffractogram is fitted as it is added, from what the earlier ones predict where that is possible."""
+
+    def __init__(self, cs_nm: float, prior: Prior, expected: Mapping[str, Value] | None = None) -> None:
+        self._cs_nm = cs_nm
+        self._rings = ring_prior(cs_nm)
+        self._unknown = state_prior(cs_nm, prior)
+        self._prior = state_prior(cs_nm, prior, expected)
+        self._readings = [Reading(self._prior)]
+        self._tilts: list[complex] = []
+        self._fits: dict[int, tuple[Reals, RingFit]] = {}
+
+    @property
+    def with_rings(self) -> int:
+        return len(self._fits)
+
+    def add(self, spectrum: Diffractogram | None, tilt: complex, *, thorough: bool = False) -> None:
+        """None stands for a blank frame. `thorough` spends more time, for a spectrum that stands alone."""
+        self._tilts.append(tilt)
+        if spectrum is None:
+            return
+        matrix = ring_matrix(tilt, self._cs_nm)
+        fit = follow_rings(spectrum, predict(self._readings[0], matrix), self._rings)
+        if fit := fit or find_rings(spectrum, self._rings, thorough=thorough):
+            self._fits[len(self._tilts) - 1] = matrix, fit
+            self._readings = extend(self._readings, matrix, fit, UNSTEADINESS_RAD[-1])
+
+    def solve(self, *, assume_overfocus: bool = False) -> Solution:
+        """Raises NoEstimate. The assumption counts only where the rings do not tell the sign of defocus."""
+        if not self._fits:
+            raise NoEstimate(NO_RINGS)
+        reading, sign_is_known = _choose_sign(solve(self._prior, list(self._fits.values())), assume_overfocus)
+        signs = dict(zip(self._fits, reading.signs, strict=True))
+        used = [fit for index, (_, fit) in self._fits.items() if signs[index]]
+        if len(used) < MIN_AGREEING * len(signs):
+            raise NoEstimate(
+                f"only {len(used)} of the {len(signs)} diffractograms with rings agree on one set of aberrations. "
+                "Check Cs, and that the tilts are in the frames' order and on the camera's axes"
+            )
+        covariance = reading.state.covariance.copy()
+        covariance[2:5, 2:5] += (SHARED_ERROR_RAD * np.median([fit.nm_per_rad for fit in used])) ** 2 * np.eye(3)
+        aberrations = _determined(Belief(reading.state.mean, covariance), self._unknown)
+        if not {"c20", "c22"} <= aberrations.keys():
+            raise NoEstimate("the diffractograms with rings do not fix defocus and astigmatism; add an untilted frame")
+        return Solution(aberrations, [self._panel(k, signs.get(k)) for k in range(len(self._tilts))], sign_is_known)
+
+    def _panel(self, index: int, sign: int | None) -> Panel:
+        if sign is None:
+            return Panel(self._tilts[index], None, problem="no Thon rings")
+        _, fit = self._fits[index]
+        problem = None if sign else "its rings disagree with the other frames"
+        return Panel(self._tilts[index], (sign or 1) * fit.vector, fit.band, problem)
+
+
+def _choose_sign(readings: list[Reading], overfocus: bool) -> tuple[Reading, bool]:
+    """Among readings that fit about equally well, the best one on the assumed side of focus."""
+    where = slots(ORDER)["c20"].start
+    rivals = [reading for reading in readings if reading.cost < readings[0].cost + DECISIVE]
+    assumed = [reading for reading in rivals if (reading.state.mean[where] > 0) == overfocus]
+    chosen = (assumed or rivals)[0]
+    flipped = any(np.dot(reading.signs, chosen.signs) < 0 for reading in rivals)
+    return (chosen, False) if flipped else (readings[0], True)
+
+
+def _determined(state: Belief, prior: Belief) -> dict[str, Value]:
+    found = {}
+    for name, where in slots(ORDER).items():
+        if np.all(state.sigma[where] < MEASURED * prior.sigma[where]):
+            value, sigma = complex(*state.mean[where]), complex(*state.sigma[where])
+            found[name] = Value(re_nm=value.real, im_nm=value.imag, sigma_re_nm=sigma.real, sigma_im_nm=sigma.imag)
+    return found
