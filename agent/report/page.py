@@ -1,0 +1,74 @@
+"""Fills the page's template, which escapes all text."""
+
+from __future__ import annotations
+
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from agent.files.saving import check_output_path, save_bytes
+from agent.recording import open_recording
+from agent.report import pictures, tables
+from agent.report.before_after import ROW_INCHES, draw_before_after, has_pictures
+from agent.report.canvas import figure_uri, picture_uri
+from agent.report.charts import CONVERGENCE_INCHES, TRACKING_INCHES, draw_convergence, draw_tracking
+from agent.report.run import Run, gather
+from agent.report.second_opinion import second_opinion
+from agent.results import Outcome
+
+MAX_THUMBNAILS, THUMBNAIL_SIDE = 24, 96
+_VERDICTS: dict[Outcome | None, tuple[str, str]] = {  # the heading, and the class that colours it
+    "converged": ("Aligned", "good"),
+    "measured": ("Measured, not corrected", "neutral"),
+    "not_converged": ("Not aligned", "bad"),
+    "no_estimate": ("No reliable estimate", "bad"),
+    "interrupted": ("Interrupted", "unsure"),
+    "microscope_error": ("Stopped by the microscope", "bad"),
+    None: ("Cut short", "unsure"),
+}
+
+
+def write_report(folder: Path, out: Path) -> None:
+    recording = open_recording(folder)
+    check_output_path(out, [folder], (".html", ".htm"))
+    run = gather(recording)
+    heading, tone = _VERDICTS[recording.result.status if recording.result else None]
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    page = environment.from_string(files("agent.report").joinpath("page.html").read_text("utf-8")).render(
+        heading=heading,
+        tone=tone,
+        run=run,
+        result=recording.result,
+        cards=tables.cards(run),
+        usual=tables.usual_names(run),
+        ours=tables.our_notation(run),
+        corrections=tables.corrections(run),
+        facts=tables.facts(run),
+        rings=second_opinion(run),
+        **_figures(run),
+        **_flagged(run),
+    )
+    save_bytes(out, page.encode(errors="replace"))
+
+
+def _figures(run: Run) -> dict[str, str | None]:
+    figures: dict[str, str | None] = dict.fromkeys(("before_after", "convergence", "tracking"))
+    if has_pictures(run):
+        figures["before_after"] = figure_uri(partial(draw_before_after, run=run), ROW_INCHES * len(run.views), "jpeg")
+    if run.estimates and (run.final or run.corrections):  # live estimates that led nowhere mean nothing
+        figures["convergence"] = figure_uri(partial(draw_convergence, run=run), CONVERGENCE_INCHES)
+    if run.frames:
+        figures["tracking"] = figure_uri(partial(draw_tracking, run=run), TRACKING_INCHES)
+    return figures
+
+
+def _flagged(run: Run) -> dict[str, Any]:
+    flagged = [frame for frame in run.frames if frame.flagged]
+    thumbnails = []
+    for frame in flagged[:MAX_THUMBNAILS]:
+        pixels = run.recording.pixels(frame.index)
+        thumbnails.append((frame, None if pixels is None else picture_uri(pictures.image(pixels, THUMBNAIL_SIDE))))
+    return {"thumbnails": thumbnails, "more_flagged": flagged[MAX_THUMBNAILS:]}

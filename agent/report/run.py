@@ -1,0 +1,89 @@
+"""What a report says about a run, gathered from its recording."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.events import Corrected, Estimated, Notice
+from agent.recording import Recording
+from agent.results import Correction, FrameResult, Value
+
+NEARLY_UNTILTED_MRAD = 0.05  # adds under 0.03 nm of defocus at any Cs
+
+
+@dataclass(frozen=True)
+class View:
+    """The column at one end of the run."""
+
+    label: str
+    aberrations: dict[str, Value]  # empty without a reliable estimate
+    frame: FrameResult | None  # the one that shows it best
+
+
+@dataclass(frozen=True)
+class Run:
+    recording: Recording
+    estimates: list[Estimated]  # as they stood live
+    corrections: list[Correction]
+    warnings: list[str]
+    views: list[View]  # before and after; only one if nothing was changed
+
+    @property
+    def frames(self) -> list[FrameResult]:
+        return self.recording.frames
+
+    @property
+    def final(self) -> dict[str, Value]:
+        return self.views[-1].aberrations
+
+    def target(self, name: str) -> float:
+        return self.recording.config.target.defocus_nm if name == "c20" else 0.0
+
+    def off_target(self, name: str, value: Value) -> float:
+        return abs(value.value - self.target(name))
+
+
+def gather(recording: Recording) -> Run:
+    events, result = list(recording.events()), recording.result
+    estimates = {event.index: event for event in events if isinstance(event, Estimated)}
+    notices = [event.message for event in events if isinstance(event, Notice)]
+    if result:
+        corrections, initial, final = result.corrections, result.initial_aberrations, result.aberrations
+    else:
+        latest = {each.correction.after_frame: each.correction for each in events if isinstance(each, Corrected)}
+        corrections, initial, final = list(latest.values()), {}, {}
+    first, last = _frames_at_the_ends(recording)
+    if corrections:
+        views = [View("Before", initial, _clearest(first)), View("After", final, _clearest(last[::-1]))]
+    else:
+        views = [View("Measured" if final else "As found", final, _clearest(first))]
+    warnings = list(dict.fromkeys([*(result.warnings if result else ()), *notices]))
+    return Run(recording, list(estimates.values()), corrections, warnings, views)
+
+
+def tilt_mrad(frame: FrameResult) -> complex:
+    return complex(frame.tilt_x_mrad, frame.tilt_y_mrad)
+
+
+def _frames_at_the_ends(recording: Recording) -> tuple[list[FrameResult], list[FrameResult]]:
+    """Those with pixels that were exposed under the first settings of the knobs, and under the last."""
+    knobs = [
+        (optics.defocus, optics.stigmator, optics.beam_tilt, optics.coma)
+        for optics in (each.optics for each in recording.observations(with_pixels=False))
+    ]
+    seen = [frame for frame in recording.frames if recording.keeps(frame.index)]
+    if not seen:
+        return [], []
+    first, last = (
+        [frame for frame in seen if np.allclose(knobs[frame.index], knobs[end], 1e-6, 1e-6)] for end in (0, -1)
+    )
+    return first, last
+
+
+def _clearest(frames: list[FrameResult]) -> FrameResult | None:
+    """The first of the least tilted, and a flagged frame only if there is no other."""
+    return min(
+        frames, key=lambda frame: (frame.flagged, max(abs(tilt_mrad(frame)), NEARLY_UNTILTED_MRAD)), default=None
+    )
