@@ -17,7 +17,7 @@ SETTINGS = {"epilog": f"Example: tiltloop check --connect {DEFAULT_ADDRESS}"}
 def check(connect: Connect = DEFAULT_ADDRESS, keys: Keys = None, as_json: Json = False) -> None:
     """Test that a server keeps the protocol, its limits and the lease.
 
-    Takes about a dozen frames at small tilts, blanks the beam once, nudges each knob and puts everything back.
+    Takes nine frames at small tilts, blanks the beam once, nudges each knob and puts everything back.
     It also asks for values 1 % beyond the declared limits, which a sound server refuses.
     """
     import signal

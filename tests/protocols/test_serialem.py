@@ -6,6 +6,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from protocols import BadInput, Busy, MicroscopeError, Optics, Refused, Unreachable, wire
@@ -28,6 +29,8 @@ def column():
 def stand_in(bench, column, monkeypatch):
     monkeypatch.syspath_prepend(os.environ.get("SERIALEM_CLIENT", Path(__file__).with_name("serialem_client")))
     bench.optics = replace(bench.optics, probe_tilt=ALIGNED)  # the stand-in keeps the whole tilt in this field
+    # The real client garbles an image that is smaller than its 1 KiB receive buffer.
+    monkeypatch.setattr(bench, "expose", lambda small=bench.expose: np.tile(small(), (10, 10)))
     with running(StandIn(bench, column)) as stand_in:
         yield stand_in
 
@@ -52,7 +55,7 @@ async def test_nominal_units_become_serialems_and_only_what_changed_is_sent(clie
         assert bench.optics.probe_tilt == pytest.approx(ALIGNED + 1e-3 + 2e-3j)
     assert (bench.optics.defocus, bench.optics.stigmator) == pytest.approx((-700, 0.01j * 8000))
     assert bench.optics.probe_tilt == pytest.approx(ALIGNED + 1e-3)
-    assert (frame.optics.probe_tilt, frame.pixels[1].tolist()) == (pytest.approx(2e-3j), [1005, 1006, 1007, 1008])
+    assert (frame.optics.probe_tilt, frame.pixels[1, :4].tolist()) == (pytest.approx(2e-3j), [1005, 1006, 1007, 1008])
     assert (stand_in.log.count("SetDefocus"), stand_in.log.count("SetObjectiveStigmator")) == (1, 1)
     assert not stand_in.scripting
 
