@@ -30,6 +30,7 @@ _SLIPS = {  # of typing and word processors, as they look in a line that is not 
     r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "write a digit on both sides of the point",
     r"=\s*[-+]?[\d.]+\s*[a-df-zµÅ]": "write the number alone: its unit is in the key",
     r"[“”‘’−–\xa0]": "retype the line's quotes, minus signs and spaces in a plain text editor",
+    r"^```": "delete this line, which is not part of the settings",
     r"^[^=]*:": "write key = value",
 }
 
@@ -93,6 +94,8 @@ def validate(table: dict[str, Any], kind: type[T], source: object) -> T:
         if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
             hint = _hint(unknown[1], _section(kind, key))
             raise BadInput(f"{source}: unknown key {key}{'.' * bool(key)}{unknown[1]}; {hint}") from error
+        if re.fullmatch(r"Expected `(int|float|bool)( \| null)?`, got `str`", problem):
+            problem += "; write the value alone, without quotes"
         raise BadInput(f"{source}: {key}{': ' * bool(key)}{problem}") from error
 
 

@@ -37,9 +37,9 @@ def read_sidecar(path: Path) -> Sidecar:
             section = re.fullmatch(r"\[\s*zvalue(\d{1,9})\s*]", key + value)
             z_value = int(section[1]) if section else -1
         elif key == "datetime":
-            dates[z_value] = value.upper()
+            dates[z_value] = _bare(value).upper()
         else:
-            values.setdefault(key, []).append(value)
+            values.setdefault(key, []).append(_bare(value))
     size = re.fullmatch(r"(\d{1,9})\s+(\d{1,9})", values.get("imagesize", [""])[0])
     return Sidecar(
         path,
@@ -48,6 +48,11 @@ def read_sidecar(path: Path) -> Sidecar:
         (int(size[2]), int(size[1])) if size else None,
         [dates[z] for z in sorted(dates) if z >= 0] or list(dates.values()),
     )
+
+
+def _bare(value: str) -> str:
+    """Without the comment or the quotes that someone may add while correcting it."""
+    return re.split(r"[#;]", value, maxsplit=1)[0].strip().strip("\"'")
 
 
 def _number(text: str) -> float:

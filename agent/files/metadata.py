@@ -65,7 +65,8 @@ def imaging_conditions(stack: Stack, voltage_kv: float | None, pixel_size_nm: fl
         raise BadInput(f"{stack.files[0].path}: {'. Also, '.join(problems)}")
     if sources["pixel_size_nm"] == "mdoc":
         _require_unbinned(stack, sidecars[0], values["pixel_size_nm"])
-    return Conditions(**values, sources=sources, times_s=_times(sidecars, len(stack)), warnings=tuple(warnings))
+    times_s = _times(sidecars, len(stack), warnings)
+    return Conditions(**values, sources=sources, times_s=times_s, warnings=tuple(warnings))
 
 
 def _choose(
@@ -108,13 +109,20 @@ def _require_unbinned(stack: Stack, sidecar: Sidecar, pixel_size_nm: float) -> N
         )
 
 
-def _times(sidecars: list[Sidecar], frames: int) -> Reals | None:
+def _times(sidecars: list[Sidecar], frames: int, warnings: list[str]) -> Reals | None:
     """An .mdoc has whole seconds, so its times serve only if every frame has a later one than the last."""
     dates = [date for sidecar in sidecars for date in sidecar.dates]
-    if len(dates) != frames:
+    if not dates:
         return None
-    try:
-        times = np.array(elapsed_seconds(dates))
-    except BadTimestamp:
-        return None
-    return times if np.all(np.diff(times) > 0) else None
+    problem = f"it has {len(dates)} for {frames} frames"
+    if len(dates) == frames:
+        try:
+            times = np.array(elapsed_seconds(dates))
+            if np.all(np.diff(times) > 0):
+                return times
+            problem = "they do not rise from each frame to the next"
+        except BadTimestamp as error:
+            problem = f"{dates[error.index][:40]!r} {error}"
+    if frames > 1:
+        warnings.append(f"the mdoc's times are not used: {problem}")
+    return None

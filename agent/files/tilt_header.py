@@ -30,6 +30,7 @@ _DURATIONS = {
     "ns": Decimal("1e-9"),
     **dict.fromkeys(("min", "minute"), Decimal(60)),
     **dict.fromkeys(("h", "hour"), Decimal(3600)),
+    "day": Decimal(86400),  # as a spreadsheet counts dates
 }
 # On headings in lower case, without spaces and punctuation. The last group is the unit.
 _TILT = "(?:beam|probe)?(?:tilt(?:angle)?{0}|{0}(?:beam)?tilt(?:angle)?|theta{0}|t{0}(?=.*(?:rad|deg|°)))(?:in)?(.*)"
@@ -38,7 +39,7 @@ _NAMES = {
     "y": re.compile(_TILT.format("y")),
     "time": re.compile(
         "(?:(?:elapsed|acquisition|frame|unix)?time(?:stamp|ofday|elapsed|(?:since|from)start)?|date(?:and)?time|elapsed|t|(?=seconds))(?:in)?"
-        f"(?:utc|local|iso(?:8601)?|unix|epoch)?(|hh?mmss|au|(?:{'|'.join(_DURATIONS)}|day|frame|tick)s?)"
+        f"(?:utc|local|iso(?:8601)?|unix|epoch)?(|hh?mmss|au|(?:{'|'.join(_DURATIONS)}|frame|tick)s?)"
     ),
 }
 

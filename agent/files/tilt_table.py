@@ -22,6 +22,7 @@ from protocols.settings import read_text
 MIN_LARGEST_TILT, MAX_TILT = 2e-5, 0.1
 # In s, between frames. Beyond them numbers without a unit are more likely a spreadsheet's days, or milliseconds.
 MIN_UNITLESS_STEP, MAX_UNITLESS_TIME = 1e-3, 1e11
+SPREADSHEET_DAYS = (36_526, 73_051)  # the years 2000 to 2099, as a spreadsheet numbers their days
 MAX_SPAN_S = 1e7  # four months
 
 
@@ -136,6 +137,12 @@ def _numbers(rows: _Rows, role: str, decimal_mark: str | None) -> Reals:
     return np.array(values)
 
 
+def _like_seconds(times: Reals) -> bool:
+    span = np.ptp(times)
+    one_date = SPREADSHEET_DAYS[0] <= times[0] < SPREADSHEET_DAYS[1] and 0 < span < 1
+    return not (one_date or times[0] > MAX_UNITLESS_TIME or 0 < span < MIN_UNITLESS_STEP * (len(times) - 1))
+
+
 def _times(rows: _Rows) -> Reals:
     cells = rows.cells["time"]
     if re.search(r":|\dT\d", cells[0]):
@@ -149,8 +156,8 @@ def _times(rows: _Rows) -> Reals:
         times = _numbers(rows, "time", marks[0] if len(marks) == 1 else None)
         if rows.header.columns["time"].unit:
             _require_unit(rows, "time")
-        elif times[0] > MAX_UNITLESS_TIME or 0 < np.ptp(times) < MIN_UNITLESS_STEP * (len(times) - 1):
-            raise rows.error(0, "time", "does not look like seconds; put the unit in the heading, as in time_ms")
+        elif not _like_seconds(times):
+            raise rows.error(0, "time", "does not look like seconds; name the column time_s, time_ms or time_days")
     steps = np.diff(times)
     if np.any(steps < 0):
         raise rows.error(int(np.argmax(steps < 0)) + 1, "time", "runs backwards; list the frames as they were taken")

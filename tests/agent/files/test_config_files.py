@@ -81,6 +81,8 @@ def test_a_config_saved_by_notepad_opens(load, encoding):
         ("defocus_nm = 1", r"unknown key defocus_nm; it belongs under \[target\] or \[tolerance\]"),
         ("[target]\ndefocus_nm = -0,5", "line 2.*decimal point"),
         ("[target]\ndefocus_nm = nan", "target.defocus_nm: expected a finite number"),
+        ('[target]\ndefocus_nm = "-300"', "target.defocus_nm: .*without quotes"),
+        ("```toml\n[target]\n```", "line 1.*delete this line"),
         ("[weights]\nc20 = 1\nc22 = -1", "weights.c22: "),
         ("[target]\ndefocus_nm = " + "9" * 5000, "not valid TOML"),
     ],

@@ -1,3 +1,4 @@
+import re
 from math import inf, nan
 
 import mrcfile
@@ -54,9 +55,26 @@ def test_an_mdoc_gives_the_times_however_it_was_saved(conditions, name, encoding
     assert (found.pixel_size_nm, list(found.times_s)) == (0.08, [0, 5])
 
 
-@pytest.mark.parametrize("second", ["31-Dec-23  23:59:58", "31-Dec-23  23:50:00", "soon"])
-def test_mdoc_times_that_do_not_advance_are_not_used(conditions, second):
-    assert conditions(MDOC.replace("01-Jan-24  00:00:03", second)).times_s is None
+@pytest.mark.parametrize("typed", ["= {}  # checked", "= {} ; checked", '= "{}"'])
+def test_an_mdoc_corrected_with_comments_or_quotes_reads_the_same(conditions, typed):
+    found = conditions(re.sub(r"(?m)^(\w+) = (.*)$", lambda line: f"{line[1]} {typed.format(line[2])}", MDOC))
+    assert (found.voltage_kv, found.pixel_size_nm, list(found.times_s)) == (200, 0.08, [0, 5])
+
+
+@pytest.mark.parametrize(
+    ("second", "cause"),
+    [
+        ("DateTime = 31-Dec-23  23:59:58", "do not rise"),
+        ("DateTime = 31-Dec-23  23:50:00", "do not rise"),
+        ("DateTime = soon", "'SOON' is not a time"),
+        ("", "has 1 for 2 frames"),
+    ],
+)
+def test_mdoc_times_that_cannot_serve_are_left_out_with_a_warning(conditions, second, cause):
+    found = conditions(MDOC.replace("DateTime = 01-Jan-24  00:00:03", second), header_a=0.8)
+    (warning,) = found.warnings
+    assert found.times_s is None
+    assert cause in warning
 
 
 def test_single_images_each_have_their_own_mdoc(tmp_path):

@@ -113,10 +113,11 @@ def test_times_are_optional(read):
         (CLEAN.replace("mrad", "rad"), "line 4: the largest tilt is 1e\\+04 mrad"),
         (in_unit("mrad", float), "line 4: the largest tilt is 0.01 mrad"),
         (timed("time", "45000.50000", "45000.50001", "45000.50002"), "line 2: .* does not look like seconds"),
+        (timed("time", "45000.500", "45000.502", "45000.504"), "line 2: .* does not look like seconds.*time_days"),
         (timed("time", "10:00:00", "10:00:00", "10:00:00"), "line 3: .* repeats"),
         (timed("time", "10:00", "10:01", "10:02"), "line 2: .* is not a time"),
         (timed("time", "1/2/24 10:00:00", "1/2/24 11:00:00", "2/2/24 12:00:00"), "line 4: .* day or the month"),
-        (timed("Time (days)", "1", "2", "3"), "line 1: .* has no unit"),
+        (timed("Time (ticks)", "1", "2", "3"), "line 1: .* has no unit"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_file_line_and_cause(read, text, message):
@@ -151,3 +152,9 @@ def test_a_mangled_table_gives_finite_numbers_or_a_message(tmp_path_factory, tex
     else:
         assert np.all(np.abs(table.tilts) <= 0.1)
         assert table.times_s is None or np.all(np.diff(table.times_s) >= 0)
+
+
+def test_a_spreadsheets_dates_are_read_once_the_heading_says_days(tmp_path):
+    (tmp_path / "tilts.csv").write_text(timed("time_days", "45000.500", "45000.502", "45000.505"))
+    times = read_tilt_table(tmp_path / "tilts.csv").times_s
+    assert times - times[0] == pytest.approx([0, 172.8, 432])
