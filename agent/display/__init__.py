@@ -1,0 +1,1 @@
+"""What a person reads: the live view, log lines and the summary. Nothing here is public."""

@@ -1,0 +1,53 @@
+"""Where a measurement stands, folded from its events in constant memory."""
+
+from __future__ import annotations
+
+import math
+
+import msgspec
+from msgspec.structs import replace
+
+from agent.events import Corrected, Estimated, Event, Finished, Flagged, Started, Tracked
+from agent.results import Correction, Value
+
+RECENT = 3  # flags and corrections kept, so that the view fits a 24-line terminal
+
+
+class Board(msgspec.Struct, frozen=True):
+    """Frozen, so that another thread can draw it while the loop makes the next."""
+
+    started: Started | None = None
+    frames: int = 0
+    aberrations: dict[str, Value] = {}
+    flag_count: int = 0
+    flags: tuple[Flagged, ...] = ()
+    correction_count: int = 0
+    corrections: tuple[Correction, ...] = ()
+    finished: Finished | None = None
+
+    def after(self, event: Event) -> Board:
+        match event:
+            case Started():
+                return Board(event)
+            case Tracked() if self.finished:  # a subscriber missed the start
+                return Board(self.started, frames=event.frame.index + 1)
+            case Tracked():
+                return replace(self, frames=max(self.frames, event.frame.index + 1))
+            case Estimated():
+                return replace(self, aberrations=event.aberrations, frames=max(self.frames, event.index + 1))
+            case Flagged():
+                return replace(self, flag_count=self.flag_count + 1, flags=(*self.flags, event)[-RECENT:])
+            case Corrected():
+                recent = (*self.corrections, event.correction)[-RECENT:]
+                return replace(self, correction_count=self.correction_count + 1, corrections=recent)
+            case Finished():  # an estimate that the run has disowned must not stay on show
+                kept = {} if event.status == "no_estimate" else self.aberrations
+                return replace(self, finished=event, aberrations=kept)
+        return self
+
+    def distance_nm(self, name: str) -> float | None:
+        """From the target, if both are known."""
+        if self.started is None or name not in self.aberrations:
+            return None
+        value, target = self.aberrations[name], self.started.target_defocus_nm if name == "c20" else 0.0
+        return math.hypot(value.re_nm - target, value.im_nm)

@@ -1,0 +1,96 @@
+"""A result as text: the verdict first, then the evidence."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from agent.display.words import NAMES, corrected, counted, measured, name_of, printable, spans, verdict
+from agent.results import USUAL_NAMES, FrameResult, Result, Truth
+
+MAX_LISTED = 12  # corrections, or kinds of flag; the JSON document has them all
+
+
+def summarise(result: Result) -> str:
+    sections = [
+        [verdict(result.status, result.message)],
+        _aberrations(result),
+        [*_frames(result.frames), *_corrections(result), *_conditions(result)],
+        _truth(result.truth) if isinstance(result.truth, Truth) else [],
+        [f"Warning: {printable(warning)}" for warning in result.warnings],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def _aberrations(result: Result) -> list[str]:
+    columns = {"Estimate": result.aberrations}
+    if result.corrections and result.initial_aberrations:
+        columns = {"Before": result.initial_aberrations, "After": result.aberrations}
+    columns = {title: values for title, values in columns.items() if values}
+    # c11 is where the image sits against the first frame, which says nothing about the column.
+    names = sorted({name for values in columns.values() for name in values} - {"c11"})
+    rows = [
+        [_label(name), *(measured(name, values[name]) if name in values else "" for values in columns.values())]
+        for name in names
+    ]
+    return _table([["Aberration ± 1 sigma", *columns], *rows]) if rows else []
+
+
+def _label(name: str) -> str:
+    return f"{name} {name_of(name)}" if name in NAMES else name_of(name)
+
+
+def _frames(frames: list[FrameResult]) -> Iterator[str]:
+    if not frames:
+        return
+    kinds: dict[str, list[FrameResult]] = {}
+    for frame in frames:
+        if frame.flagged:  # reasons that differ only in their figures are one kind
+            kinds.setdefault(re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", "", frame.reason or ""), []).append(frame)
+    yield f"Frames: {len(frames)}, {sum(map(len, kinds.values())) or 'none'} flagged"
+    lines = []
+    for kind in sorted(kinds.values(), key=len, reverse=True):
+        example = "for example, " * (len({frame.reason for frame in kind}) > 1)
+        reason = printable(kind[0].reason or "no reason given")
+        lines.append(f"{counted(len(kind), 'frame')} ({spans(frame.index for frame in kind)}): {example}{reason}")
+    yield from _listed(lines)
+
+
+def _corrections(result: Result) -> Iterator[str]:
+    if result.corrections:
+        yield f"Corrections: {len(result.corrections)}"
+        yield from _listed([corrected(correction) for correction in result.corrections])
+    if result.left_changed is not None:
+        yield f"Left changed: {result.left_changed}"
+
+
+def _conditions(result: Result) -> Iterator[str]:
+    if result.drift_nm_s:
+        yield "Specimen drift: ({:z.3f}, {:z.3f}) nm/s".format(*result.drift_nm_s)
+    for key, title, value, unit in (
+        ("voltage_kv", "Voltage", result.voltage_kv, "kV"),
+        ("pixel_size_nm", "Pixel size", result.pixel_size_nm, "nm"),
+    ):
+        if value is not None:
+            source = f" ({printable(result.sources[key])})" if key in result.sources else ""
+            yield f"{title}: {value:.5g} {unit}{source}"
+
+
+def _truth(truth: Truth) -> list[str]:
+    rows = [
+        [_label(name), f"{truth.before[name]:.1f} nm", f"{truth.after[name]:.1f} nm"]
+        for name in USUAL_NAMES
+        if name in truth.before and name in truth.after
+    ]
+    title = "The simulator's true distance from the target, which the loop never saw:"
+    return [title, *_table([["", "Before", "After"], *rows])]
+
+
+def _listed(lines: list[str]) -> list[str]:
+    rest = [f"and {len(lines) - MAX_LISTED} more; --json lists all"] * (len(lines) > MAX_LISTED)
+    return [f"  {line}" for line in lines[:MAX_LISTED] + rest]
+
+
+def _table(rows: list[list[str]]) -> list[str]:
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, cells, others)]).rstrip() for name, *cells in rows]

@@ -1,0 +1,1 @@
+"""What other programs read: the event socket, Prometheus metrics and systemd's notifications."""
