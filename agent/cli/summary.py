@@ -17,7 +17,7 @@ def print_result(result: Result, as_json: bool) -> None:
     if as_json:
         print_json(result)
     else:
-        print(encodable(summarise(result), sys.stdout.encoding), flush=True)
+        print(summarise(result, sys.stdout.encoding), flush=True)
     if result.exit_code:
         print(encodable(f"tiltloop: {printable(result.message)}", sys.stderr.encoding), file=sys.stderr)
         raise typer.Exit(result.exit_code)

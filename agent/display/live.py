@@ -19,7 +19,7 @@ from agent.events import Event, Finished, Notice, Started
 from agent.results import USUAL_NAMES
 
 SIGMAS = 2.0  # an aberration is shown as within or outside its tolerance only with this margin
-FULL_WIDTH = 72  # columns that the table needs; below this each aberration takes two lines
+FULL_WIDTH = 76  # columns that the table needs; below this each aberration takes two lines
 BAR_WIDTH = 40
 
 
@@ -50,9 +50,9 @@ def show_live(outlet: Outlet, batches: Iterable[list[Event]], current: Callable[
 
 def draw(board: Board, width: int, encoding: str) -> RenderableType:
     def line(text: str, style: str = "") -> Text:
-        # Rich's ellipsis is not ASCII, and spelling it out later would break the layout.
-        ellipsis = encoding.startswith("utf")
-        return Text(encodable(text, encoding), style, no_wrap=True, overflow="ellipsis" if ellipsis else "crop")
+        # Rich's ellipsis is not ASCII, and a number cut short without one would mislead.
+        cut = encoding.startswith("utf")
+        return Text(encodable(text, encoding), style, no_wrap=cut, overflow="ellipsis" if cut else "fold")
 
     if board == Board():
         return line("Waiting for a measurement", "dim")

@@ -57,17 +57,27 @@ class Screen:
                 logging.root.removeHandler(handler)
 
     def _show(self) -> None:
+        # A fault here cannot be left to Python's log, which this very thread writes.
         if self._form == "live":
             from agent.display.live import show_live
 
-            show_live(self._outlet, self._relay.batches(DRAW_PERIOD_S), lambda: self._board)
-            return
-        lines = PlainLog() if self._form == "plain" else lambda event: [json_line(event)]
+            try:
+                return show_live(self._outlet, self._relay.batches(DRAW_PERIOD_S), lambda: self._board)
+            except Exception as error:
+                self._relay(remark(f"The live view failed, so log lines follow: {error!r}"))
+        lines = PlainLog() if self._form != "json" else lambda event: [json_line(event)]
         for batch in self._relay.batches(LOG_PERIOD_S):
             if dropped := self._relay.newly_dropped():
                 batch.insert(0, remark(f"{counted(dropped, 'event')} not logged: the log was not being read"))
-            if text := "".join(f"{line}\n" for event in batch for line in lines(event)):
-                self._outlet.write(text)
+            text = []
+            for event in batch:
+                try:
+                    text += lines(event)
+                except Exception as error:
+                    text += lines(remark(f"Event {event.number} cannot be shown: {error!r}"))
+            if text:
+                self._outlet.write("\n".join(text) + "\n")
+        return None
 
 
 class _Remarks(logging.Handler):

@@ -5,24 +5,24 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from agent.display.words import NAMES, corrected, counted, measured, name_of, printable, spans, verdict
+from agent.display.words import NAMES, corrected, counted, encodable, measured, name_of, printable, spans, verdict
 from agent.results import USUAL_NAMES, FrameResult, Result, Truth
 
 MAX_LISTED = 12  # corrections, or kinds of flag; the JSON document has them all
 
 
-def summarise(result: Result) -> str:
+def summarise(result: Result, encoding: str | None = None) -> str:
     sections = [
         [verdict(result.status, result.message)],
-        _aberrations(result),
+        _aberrations(result, encoding),
         [*_frames(result.frames), *_corrections(result), *_conditions(result)],
         _truth(result.truth) if isinstance(result.truth, Truth) else [],
         [f"Warning: {printable(warning)}" for warning in result.warnings],
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+    return encodable("\n\n".join("\n".join(lines) for lines in sections if lines), encoding)
 
 
-def _aberrations(result: Result) -> list[str]:
+def _aberrations(result: Result, encoding: str | None) -> list[str]:
     columns = {"Estimate": result.aberrations}
     if result.corrections and result.initial_aberrations:
         columns = {"Before": result.initial_aberrations, "After": result.aberrations}
@@ -33,7 +33,8 @@ def _aberrations(result: Result) -> list[str]:
         [_label(name), *(measured(name, values[name]) if name in values else "" for values in columns.values())]
         for name in names
     ]
-    return _table([["Aberration ± 1 sigma", *columns], *rows]) if rows else []
+    spelled = [[encodable(cell, encoding) for cell in row] for row in [["Aberration ± 1 sigma", *columns], *rows]]
+    return _table(spelled) if rows else []
 
 
 def _label(name: str) -> str:

@@ -16,6 +16,7 @@ POLL_MS = 100
 PATIENCE_S = 1.0  # before saying that nothing answers
 PING_MS, SILENCE_MS = 2000, 10_000  # an agent that is frozen or cut off closes no connection
 MAX_MESSAGE_BYTES = 4 << 20  # a welcome is at most about 100 kB
+PROMPT_S = 5.0  # a handshake that fails later than this timed out, on a frozen agent
 MAX_REFUSALS = 3  # in a row; one alone can be an agent that died in mid-handshake
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 
@@ -35,7 +36,7 @@ def messages(
                     SILENCE_MS,
                 )
                 socket.subscribe(b"")
-                admitted, ended = False, 0
+                admitted, ended, connected_s = False, 0, time.monotonic()
                 try:
                     connect(socket, address, keys)
                     while wanted():
@@ -45,6 +46,8 @@ def messages(
                             break
                         while not ended and news.poll(0):
                             change = parse_monitor_message(news.recv_multipart())["event"]
+                            if change == zmq.EVENT_CONNECTED:
+                                connected_s = time.monotonic()
                             admitted |= change == zmq.EVENT_HANDSHAKE_SUCCEEDED
                             ended = change & (_REFUSED | zmq.EVENT_DISCONNECTED)
                         if admitted:
@@ -56,7 +59,9 @@ def messages(
                     socket.disable_monitor()
             if ended and admitted:
                 say("The agent is gone; waiting for it")
-            elif ended and (refusals := refusals + 1) >= MAX_REFUSALS:
+            elif ended and time.monotonic() - connected_s < PROMPT_S:
+                refusals += 1
+            if refusals >= MAX_REFUSALS:
                 raise Refused(
                     f"{address} does not let this monitor listen; check that it is the agent's --publish address, "
                     "and pass --keys with the monitor's folder if, and only if, the agent has keys"

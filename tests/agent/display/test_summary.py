@@ -1,0 +1,75 @@
+import json
+
+import pytest
+import typer
+
+from agent.cli.summary import print_result
+from agent.display.summary import summarise
+from agent.display.words import measured
+from agent.results import KnobChange, Result, Truth
+from tests.agent.display.story import ABERRATIONS, CORRECTION, frame, value
+
+
+@pytest.mark.parametrize(
+    ("name", "estimate", "text"),
+    [
+        ("c20", value(-600.314, 0, 0.52), "-600.31 ± 0.52 nm"),
+        ("c22", value(12.34, -0.01, 1.1), "(12.3, 0.0) ± 1.1 nm"),
+        ("c31", value(8100.4, 3.0, 120), "(8100, 3) ± 120 nm"),
+        ("c40", value(2.7e6, 0, 1.2e4), "2.700 ± 0.012 mm"),
+        ("c20", value(1, 0, 0), "1.0 ± 0.0 nm"),
+        ("c20", value(float("nan"), 0, float("inf")), "nan ± inf nm"),
+    ],
+)
+def test_a_value_is_rounded_to_two_digits_of_its_sigma(name, estimate, text):
+    assert measured(name, estimate) == text
+
+
+def test_the_summary_gives_the_verdict_first_and_then_the_evidence():
+    reasons = {2: "peak 0.11 is low", 3: "peak 0.2 is low", 7: "peak 0.03 is low", 5: "lost"}
+    result = Result(
+        "converged",
+        "confirmed",
+        aberrations=ABERRATIONS,
+        initial_aberrations={"c20": value(311.0, 0, 1.0)},
+        frames=[frame(index, reasons.get(index)) for index in range(9)],
+        corrections=[CORRECTION],
+        left_changed=KnobChange(defocus_nm=-850.0),
+        warnings=["thin ice"],
+        truth=Truth(before={"c20": 812.0}, after={"c20": 0.7}),
+    )
+    lines = [" ".join(line.split()) for line in summarise(result).splitlines()]
+    assert lines[0] == "Converged: confirmed"
+    assert {
+        "c20 defocus 311.0 ± 1.0 nm -501.00 ± 0.50 nm",
+        "Frames: 9, 4 flagged",
+        "3 frames (2-3, 7): for example, peak 0.11 is low",
+        "1 frame (5): lost",
+        "after frame 17: defocus -812.0 nm",
+        "Left changed: defocus -850.0 nm",
+        "c20 defocus 812.0 nm 0.7 nm",
+        "Warning: thin ice",
+    } <= set(lines)
+
+
+def test_an_ascii_summary_keeps_its_columns():
+    table = summarise(Result("measured", "", aberrations=ABERRATIONS), "ascii").splitlines()[2:]
+    assert table[1].endswith("-501.00 +/- 0.50 nm")
+    assert len({len(line) for line in table}) == 1
+
+
+def test_success_prints_one_json_document_and_nothing_else(capsys):
+    print_result(Result("measured", "done", aberrations=ABERRATIONS), as_json=True)
+    out, err = capsys.readouterr()
+    assert (json.loads(out)["aberrations"]["c22"]["im_nm"], err) == (-40, "")
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+@pytest.mark.parametrize(("status", "code"), [("no_estimate", 3), ("not_converged", 3), ("microscope_error", 4)])
+def test_a_failure_is_printed_then_exits_with_its_code(capsys, status, code, as_json):
+    with pytest.raises(typer.Exit) as stop:
+        print_result(Result(status, "vacuum\x1b[2J"), as_json)
+    out, err = capsys.readouterr()
+    assert (stop.value.exit_code, err) == (code, "tiltloop: vacuum\\x1b[2J\n")
+    assert "vacuum" in out
+    assert "\x1b" not in out
