@@ -14,7 +14,7 @@ from protocols import TiltloopError
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
     "Align a microscope": ["monitor", "status", "check"],
-    "Work on files": ["design", "report"],
+    "Work on files": ["design", "zemlin", "report"],
     "Serve a microscope": ["sim", "bridge", "keys"],
 }
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from agent.report import pictures
-from agent.report.run import NEARLY_UNTILTED_MRAD, Run, View, tilt_mrad
+from agent.report.run import Run, View, tilt_mrad
 from agent.results import USUAL_NAMES
 from protocols.aberrations import wavelength_nm
 from protocols.arrays import Pixels
@@ -37,8 +37,7 @@ def draw_before_after(figure: FigureBase, run: Run) -> None:
             axes.set_axis_off()
         pixels = run.recording.pixels(view.frame.index) if view.frame else None
         if view.frame and pixels is not None:
-            tilt = abs(tilt_mrad(view.frame))
-            state = "untilted" if tilt <= NEARLY_UNTILTED_MRAD else f"tilted {tilt:.1f} mrad"
+            state = f"tilted {abs(tilt_mrad(view.frame)):.1f} mrad" if view.is_tilted else "untilted"
             row[0].set_title(f"{view.label}: frame {view.frame.index}, {state}{', flagged' * view.frame.flagged}")
             row[1].set_title("Power spectrum")
             _draw_frame(row[0], row[1], pixels, setup.pixel_size_nm)

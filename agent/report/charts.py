@@ -13,7 +13,7 @@ from agent.report.canvas import BLUE, GREEN, GREY, ORANGE, RED
 from agent.report.run import Run, tilt_mrad
 from agent.results import USUAL_NAMES
 
-CONVERGENCE_INCHES, TRACKING_INCHES = 3.1, 6.2
+ROW_INCHES = 3.1
 FLOOR = 0.05  # of the tolerance: where the logarithmic axes end
 MAX_MARKED = 60  # more corrections than this would only paint the chart over
 
@@ -45,10 +45,16 @@ def draw_convergence(figure: FigureBase, run: Run) -> None:
     figure.legend(handles=keys[:shown], loc="lower center", ncols=shown)
 
 
+def tracking_rows(run: Run) -> int:
+    """The second row, of drift and residuals, needs a frame that was tracked."""
+    return 1 + any(not frame.flagged and frame.shift_x_nm is not None for frame in run.frames)
+
+
 def draw_tracking(figure: FigureBase, run: Run) -> None:
-    margins = {"left": 0.075, "right": 0.99, "top": 0.95, "bottom": 0.08, "wspace": 0.22, "hspace": 0.36}
-    panels = figure.subplots(2, 2, width_ratios=(1, 1.9), gridspec_kw=margins)
-    for draw, axes in zip((_draw_pattern, _draw_peaks, _draw_drift, _draw_residuals), panels.flat, strict=True):
+    rows = tracking_rows(run)
+    margins = {"left": 0.075, "right": 0.99, "top": 1 - 0.1 / rows, "bottom": 0.16 / rows}
+    panels = figure.subplots(rows, 2, width_ratios=(1, 1.9), gridspec_kw={**margins, "wspace": 0.22, "hspace": 0.36})
+    for draw, axes in zip((_draw_pattern, _draw_peaks, _draw_drift, _draw_residuals), panels.flat, strict=False):
         draw(axes, run)
 
 

@@ -11,10 +11,9 @@ import jinja2
 
 from agent.files.saving import check_output_path, save_bytes
 from agent.recording import open_recording
-from agent.report import pictures, tables
+from agent.report import charts, pictures, tables
 from agent.report.before_after import ROW_INCHES, draw_before_after, has_pictures
 from agent.report.canvas import figure_uri, picture_uri
-from agent.report.charts import CONVERGENCE_INCHES, TRACKING_INCHES, draw_convergence, draw_tracking
 from agent.report.run import Run, gather
 from agent.report.second_opinion import second_opinion
 from agent.results import Outcome
@@ -59,9 +58,10 @@ def _figures(run: Run) -> dict[str, str | None]:
     if has_pictures(run):
         figures["before_after"] = figure_uri(partial(draw_before_after, run=run), ROW_INCHES * len(run.views), "jpeg")
     if run.estimates and (run.final or run.corrections):  # live estimates that led nowhere mean nothing
-        figures["convergence"] = figure_uri(partial(draw_convergence, run=run), CONVERGENCE_INCHES)
+        figures["convergence"] = figure_uri(partial(charts.draw_convergence, run=run), charts.ROW_INCHES)
     if run.frames:
-        figures["tracking"] = figure_uri(partial(draw_tracking, run=run), TRACKING_INCHES)
+        height = charts.ROW_INCHES * charts.tracking_rows(run)
+        figures["tracking"] = figure_uri(partial(charts.draw_tracking, run=run), height)
     return figures
 
 

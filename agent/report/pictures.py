@@ -17,7 +17,7 @@ def image(pixels: Pixels, side: int = SIDE) -> Reals:
     factor = min(-(-max(pixels.shape) // side), *pixels.shape)
     rows, columns = (size // factor for size in pixels.shape)
     whole = _finite(pixels[: rows * factor, : columns * factor])
-    return _stretched(whole.reshape(rows, factor, columns, factor).mean(axis=(1, 3)), 0.3, 99.7)
+    return stretched(whole.reshape(rows, factor, columns, factor).mean(axis=(1, 3)), 0.3, 99.7)
 
 
 def power_spectrum(pixels: Pixels, reach: float) -> Reals:
@@ -38,7 +38,7 @@ def power_spectrum(pixels: Pixels, reach: float) -> Reals:
     radial = np.bincount(ring, level.ravel()) / np.maximum(1, np.bincount(ring))
     level -= np.interp(radius, np.arange(len(radial)), ndimage.gaussian_filter1d(radial, side / 24, mode="nearest"))
     shown = abs(offsets) <= reach * side
-    return _stretched(level[np.ix_(shown, shown)], 5, 99.7)
+    return stretched(level[np.ix_(shown, shown)], 5, 99.7)
 
 
 def phase_plate(aberrations: Aberrations, aperture: float, wavelength_nm: float) -> Reals:
@@ -61,7 +61,7 @@ def _finite(pixels: Pixels) -> Reals:
     return values
 
 
-def _stretched(values: Reals, low_percent: float, high_percent: float) -> Reals:
+def stretched(values: Reals, low_percent: float, high_percent: float) -> Reals:
     low, high = np.percentile(values, [low_percent, high_percent])
-    stretched: Reals = np.clip((values - low) / (high - low), 0, 1) if high - low > 1e-12 else np.zeros_like(values)
-    return stretched
+    greys: Reals = np.clip((values - low) / (high - low), 0, 1) if high - low > 1e-12 else np.zeros_like(values)
+    return greys

@@ -21,6 +21,10 @@ class View:
     aberrations: dict[str, Value]  # empty without a reliable estimate
     frame: FrameResult | None  # the one that shows it best
 
+    @property
+    def is_tilted(self) -> bool:
+        return self.frame is not None and abs(tilt_mrad(self.frame)) > NEARLY_UNTILTED_MRAD
+
 
 @dataclass(frozen=True)
 class Run:

@@ -23,6 +23,8 @@ class SecondOpinion:
 
 
 def second_opinion(run: Run) -> SecondOpinion:
+    if run.recording.result and run.recording.result.method == "zemlin":
+        return SecondOpinion("There is none: this run itself measured by Thon rings.")
     if not run.recording.has_pixels:
         return SecondOpinion("There is none: the frames were not kept.")
     try:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.zemlin.diffractogram import Cells, Diffractogram
+from agent.zemlin.evidence import MIN_RING_GAIN, shows_rings
 from agent.zemlin.likelihood import BandFit, fit_band
 from agent.zemlin.rings import CS, FOCUS, Belief, phase_basis, phase_slope
 from agent.zemlin.search import BAND_RATIO, MIN_BAND_PIXELS, candidates
@@ -20,8 +21,6 @@ MAX_PHASE_PER_CELL = 1.2  # rad; rings alias at π/2
 CAPTURE_RAD = 0.5  # a fit finds the right ring if its start is this good
 MIN_SCORE = 5.0  # the best of a search's million trials on pure noise scores about 4
 TRIED_CANDIDATES = 3
-MIN_RING_GAIN = 60.0  # a search on pure noise gains up to about 35
-MAX_MISFIT = 0.25  # of the gain; rings of crystals and of round particles are spaced otherwise, and leave more
 WORTH_WIDENING = 1.03  # in gain
 
 
@@ -59,10 +58,12 @@ def follow_rings(spectrum: Diffractogram, expected: Belief, prior: Belief) -> Ri
     band = _captured(spectrum, expected.covariance)
     if np.ptp(expected.mean @ phase_basis(_fan(band).ravel(), spectrum.wavelength_nm)) < np.pi:
         return None
-    return refine(spectrum, expected.mean, band, prior, CELLS)
+    return refine(spectrum, expected.mean, band, prior, CELLS, predicted=True)
 
 
-def refine(spectrum: Diffractogram, start: Reals, band: float, prior: Belief, cells: int) -> RingFit | None:
+def refine(
+    spectrum: Diffractogram, start: Reals, band: float, prior: Belief, cells: int, *, predicted: bool = False
+) -> RingFit | None:
     """Fit out to `band`, and then further for as long as there are more rings."""
     best: tuple[BandFit, float] | None = None
     while len((chosen := _resolved_cells(spectrum, start, band, cells)).power) >= MIN_CELLS:
@@ -73,13 +74,9 @@ def refine(spectrum: Diffractogram, start: Reals, band: float, prior: Belief, ce
         if not more or band >= spectrum.nyquist or fit.gain < MIN_RING_GAIN / 3:
             break
         start, band = fit.vector, min(spectrum.nyquist, BAND_RATIO * band)
-    if best is None or not _shows_rings(best[0]):
+    if best is None or not shows_rings(best[0], predicted=predicted):
         return None
     return _as_measurement(*best, prior)
-
-
-def _shows_rings(fit: BandFit) -> bool:
-    return min(fit.gain, fit.ring_gain) >= MIN_RING_GAIN and fit.misfit <= MAX_MISFIT * fit.gain
 
 
 def _as_measurement(fit: BandFit, band: float, prior: Belief) -> RingFit:

@@ -15,7 +15,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from agent.zemlin.diffractogram import Cells
 from agent.zemlin.rings import Belief, phase_basis, phase_slope
-from protocols.arrays import Reals
+from protocols.arrays import Pixels, Reals
 
 ENVELOPE_DEGREE = 4
 MAX_BACKGROUND_DEGREE = 12
@@ -35,10 +35,18 @@ class BandFit:
     vector: Reals
     information: Reals
     pull: Reals
-    gain: float  # χ² that the rings explain beyond a smooth spectrum
-    ring_gain: float  # its part from the first zero outwards
+    gains: Reals  # χ² that the rings explain beyond a smooth spectrum: of the centre, then of each zero and its ring
+    depth: float  # the rings' share of the mean power, where they show
+    fading: float  # the power of the radius with which their height goes
     misfit: float  # χ² of the ring-like structure that they leave unexplained
     per_rad: Reals  # how much of each entry of the ring vector moves the telling rings by one radian
+
+    @property
+    def gain(self) -> float:
+        return self.gain_from(0)
+
+    def gain_from(self, zero: int) -> float:
+        return float(self.gains[zero:].sum())
 
 
 def fit_band(cells: Cells, start: Reals, prior: Belief, wavelength_nm: float) -> BandFit:
@@ -78,12 +86,15 @@ def fit_band(cells: Cells, start: Reals, prior: Belief, wavelength_nm: float) ->
     gains = fit.weight * (_deviance(clipped, flat.power) - _deviance(clipped, fit.power))
     phase = abs(fit.parameters[:n] @ phases)
     telling = with_rings(fit.parameters)[1]()[n - 1] ** 2 + 1e-30
+    zeros = (phase / np.pi + 0.25).astype(np.intp)
+    share, fading = _contrast(cells, fit.parameters[m:] @ envelope, fit.parameters[n:m] @ back, zeros > 0)
     return BandFit(
         vector=fit.parameters[:n],
         information=information,
         pull=fit.pull[:n] - coupling @ fit.pull[n:],
-        gain=float(gains.sum()),
-        ring_gain=float(gains[phase > 0.75 * np.pi].sum()),
+        gains=np.bincount(zeros, gains),
+        depth=share,
+        fading=fading,
         misfit=_misfit(np.sqrt(fit.weight) * (clipped / fit.power - 1), phase),
         per_rad=np.average(phases**2, axis=1, weights=telling) ** -0.5,
     )
@@ -149,6 +160,16 @@ def _shapes(cells: Cells, degree: int) -> Reals:
     twofold = (cells.angles / radius.max()) ** 2
     elongations = [part for term in (twofold, twofold**2) for part in (term.real, term.imag)]
     return np.concatenate([chebvander(2 * (root - root.min()) / np.ptp(root) - 1, degree).T, elongations])
+
+
+def _contrast(cells: Cells, log_height: Reals, log_floor: Reals, ringed: Pixels) -> tuple[float, float]:
+    """The depth and the fading of the rings, weighted by how well they show."""
+    share = np.exp(log_height - np.logaddexp(log_height, log_floor))
+    weights = share**2 * ringed + 1e-30
+    log_radius = np.log(abs(cells.angles))
+    log_radius -= np.average(log_radius, weights=weights)
+    fading = (weights * log_radius) @ log_height / ((weights * log_radius) @ log_radius)
+    return float(np.average(share, weights=weights)), float(fading)
 
 
 def _misfit(residual: Reals, phase: Reals) -> float:

@@ -9,11 +9,11 @@ import numpy as np
 from agent.recording import Recording
 from agent.results import Result, Value
 from agent.zemlin.diffractogram import diffractogram
-from agent.zemlin.tableau import NO_RINGS, SIGN_ASSUMED, Tableau
+from agent.zemlin.tableau import NO_RINGS, SIGN_ASSUMED, Tableau, spread_out
 from protocols import NoEstimate, Optics
 from protocols.aberrations import wavelength_nm
 
-MAX_FRAMES = 10  # at each end of the run: they give coma to about 30 nm, and more would slow the report
+MAX_FRAMES = 8  # at each end of the run: they give coma to about 50 nm, and more would slow the report
 GIVE_UP_AFTER = 4  # frames without rings, if none had any
 
 
@@ -71,18 +71,9 @@ def _tableau(recording: Recording, tilts: dict[int, complex], cs_nm: float) -> T
     if not tilts:
         raise NoEstimate("no unflagged frame was kept")
     setup, tableau = recording.setup, Tableau(cs_nm, recording.config.prior)
-    for tried, index in enumerate(_spread(tilts), 1):
+    for tried, index in enumerate(spread_out(tilts, MAX_FRAMES), 1):
         if (pixels := recording.pixels(index)) is not None:
             tableau.add(diffractogram([pixels], setup.pixel_size_nm, wavelength_nm(setup.voltage_kv)), tilts[index])
         if tried == GIVE_UP_AFTER and not tableau.with_rings:
             break
     return tableau
-
-
-def _spread(tilts: dict[int, complex]) -> list[int]:
-    """The least tilted frame, then each time the one farthest in tilt from those chosen."""
-    chosen = [min(tilts, key=lambda k: abs(tilts[k]))]
-    while len(chosen) < min(MAX_FRAMES, len(tilts)):
-        others = (k for k in tilts if k not in chosen)
-        chosen.append(max(others, key=lambda k: min(abs(tilts[k] - tilts[j]) for j in chosen)))
-    return chosen

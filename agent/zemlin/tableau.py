@@ -11,7 +11,7 @@ from agent.config import Prior
 from agent.results import Value
 from agent.zemlin.diffractogram import Diffractogram
 from agent.zemlin.fit import RingFit, find_rings, follow_rings
-from agent.zemlin.rings import ORDER, Belief, ring_prior
+from agent.zemlin.rings import EVEN, FOCUS, ORDER, Belief, ring_prior
 from agent.zemlin.solve import UNSTEADINESS_RAD, Reading, extend, predict, ring_matrix, solve, state_prior
 from protocols import NoEstimate
 from protocols.aberrations import slots
@@ -28,7 +28,9 @@ SIGN_ASSUMED = (
 DECISIVE = 25.0  # in χ², for one sign of defocus over the other
 MIN_AGREEING = 2 / 3  # of the frames with rings
 MEASURED = 0.5  # an aberration is reported once its sigma is below this share of the prior's
-SHARED_ERROR_RAD = 0.01  # of ring phase: all frames see one specimen, whose speckle and thickness do not average out
+# Of ring phase, for defocus and for astigmatism. All frames see one specimen, so its speckle does not average out, nor
+# does its departure from a weak phase object, which moves the rings alike in all directions.
+SHARED_ERROR_RAD = (0.03, 0.01, 0.01)
 
 
 @dataclass(frozen=True)
@@ -88,11 +90,16 @@ class Tableau:
                 "Check Cs, and that the tilts are in the frames' order and on the camera's axes"
             )
         covariance = reading.state.covariance.copy()
-        covariance[2:5, 2:5] += (SHARED_ERROR_RAD * np.median([fit.nm_per_rad for fit in used])) ** 2 * np.eye(3)
+        focus = EVEN[FOCUS]
+        covariance[focus, focus] += np.square(SHARED_ERROR_RAD) * np.median([fit.nm_per_rad for fit in used]) ** 2
         aberrations = _determined(Belief(reading.state.mean, covariance), self._unknown)
         if not {"c20", "c22"} <= aberrations.keys():
             raise NoEstimate("the diffractograms with rings do not fix defocus and astigmatism; add an untilted frame")
         return Solution(aberrations, [self._panel(k, signs.get(k)) for k in range(len(self._tilts))], sign_is_known)
+
+    def unsolved(self) -> list[Panel]:
+        """The panels of a tableau that has no solution."""
+        return [self._panel(k, 0 if k in self._fits else None) for k in range(len(self._tilts))]
 
     def _panel(self, index: int, sign: int | None) -> Panel:
         if sign is None:
@@ -100,6 +107,18 @@ class Tableau:
         _, fit = self._fits[index]
         problem = None if sign else "its rings disagree with the other frames"
         return Panel(self._tilts[index], (sign or 1) * fit.vector, fit.band, problem)
+
+
+def spread_out(tilts: Mapping[int, complex], most: int, spacing: float | None = None) -> list[int]:
+    """The least tilted, then each time the one farthest from those chosen, while that is more than `spacing`."""
+    chosen = [min(tilts, key=lambda k: abs(tilts[k]))]
+    while len(chosen) < min(most, len(tilts)):
+        gaps = {k: min(abs(tilts[k] - tilts[j]) for j in chosen) for k in tilts if k not in chosen}
+        farthest = max(gaps, key=gaps.__getitem__)
+        if spacing is not None and gaps[farthest] <= spacing:
+            break
+        chosen.append(farthest)
+    return chosen
 
 
 def _choose_sign(readings: list[Reading], overfocus: bool) -> tuple[Reading, bool]:

@@ -1,0 +1,68 @@
+"""`tiltloop zemlin`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.cli.options import Json, OutFile, PixelSize, Voltage
+from protocols import BadInput
+
+SETTINGS = {"epilog": "Example: tiltloop zemlin stack.mrc --tilts tilts.csv --kv 300 --cs-mm 2.7 --plot tableau.png"}
+
+MIN_CS_MM, MAX_CS_MM = -1.0, 20_000.0  # from an overcorrected column to a Lorentz lens
+
+
+def zemlin(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="An image, a stack, or single images.")],
+    cs_mm: Annotated[float, typer.Option(help="Nominal spherical aberration; 0 for a corrected column.")],
+    tilts: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="The beam tilts. Without them: defocus and astigmatism only.")
+    ] = None,
+    kv: Voltage = None,
+    pixel_size_nm: PixelSize = None,
+    plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw the diffractograms and their fits.")] = None,
+    out: OutFile = None,
+    as_json: Json = False,
+) -> None:
+    """Measure aberrations from the Thon rings of an amorphous specimen."""
+    from msgspec.structs import replace
+
+    from agent.cli.summary import print_result
+    from agent.config import Config
+    from agent.files.export import save_result
+    from agent.files.images import open_stack
+    from agent.files.metadata import imaging_conditions
+    from agent.files.saving import check_output_path, save_bytes
+    from agent.files.tilt_table import read_tilt_table
+    from agent.zemlin import Series, measure_series
+
+    if not MIN_CS_MM <= cs_mm <= MAX_CS_MM:
+        raise BadInput(f"--cs-mm {cs_mm:g} is not the Cs of a TEM; give it in mm, such as 2.7")
+    inputs, config = [*files, *([tilts] if tilts else [])], Config()
+    if out:
+        check_output_path(out, inputs)
+    if plot:
+        check_output_path(plot, inputs, (".png",))
+    with open_stack(files) as stack:
+        conditions = imaging_conditions(stack, kv, pixel_size_nm)
+        table = read_tilt_table(tilts, len(stack)) if tilts else None
+        times_s = table.times_s if table and table.times_s is not None else conditions.times_s
+        series = Series(
+            stack,
+            list(table.tilts) if table else [0j] * len(stack),
+            [k * config.pattern.frame_period_s for k in range(len(stack))] if times_s is None else list(times_s),
+            conditions.voltage_kv,
+            conditions.pixel_size_nm,
+        )
+        result, panels = measure_series(series, 1e6 * cs_mm, config.prior)
+        result = replace(result, sources=conditions.sources, warnings=[*conditions.warnings, *result.warnings])
+        if out:
+            save_result(result, out)
+        if plot:
+            from agent.report.tableau import tableau_png
+
+            save_bytes(plot, tableau_png(series, panels))
+    print_result(result, as_json)

@@ -1,0 +1,79 @@
+"""The Zemlin method on a series of frames under one setting of the knobs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, islice
+
+from agent.config import Prior
+from agent.results import FrameResult, Result, Value
+from agent.zemlin.diffractogram import Diffractogram, diffractogram
+from agent.zemlin.tableau import SIGN_ASSUMED, Panel, Tableau
+from protocols import NoEstimate
+from protocols.aberrations import wavelength_nm
+from protocols.arrays import Pixels
+
+UNTILTED = ("c20", "c22")  # all that one diffractogram is asked for
+THOROUGH_UP_TO = 3  # diffractograms; more make up in number for a quicker fit
+
+
+@dataclass(frozen=True)
+class Series:
+    """`frames` is read once for a measurement, and once more for a picture."""
+
+    frames: Iterable[Pixels]
+    tilts: Sequence[complex]  # of each frame, in rad
+    times_s: Sequence[float]
+    voltage_kv: float
+    pixel_size_nm: float
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """Consecutive frames at one tilt make one diffractogram."""
+        return [list(indices) for _, indices in groupby(range(len(self.tilts)), self.tilts.__getitem__)]
+
+    def spectra(self) -> Iterator[tuple[complex, Diffractogram | None]]:
+        frames, wavelength = iter(self.frames), wavelength_nm(self.voltage_kv)
+        for group in self.groups:
+            yield self.tilts[group[0]], diffractogram(islice(frames, len(group)), self.pixel_size_nm, wavelength)
+
+
+def measure_series(series: Series, cs_nm: float, prior: Prior) -> tuple[Result, list[Panel]]:
+    """The result, which may be that there is no estimate, and one panel for each of the series' groups."""
+    tableau, groups = Tableau(cs_nm, prior), series.groups
+    for tilt, spectrum in series.spectra():
+        tableau.add(spectrum, tilt, thorough=len(groups) <= THOROUGH_UP_TO)
+    aberrations: dict[str, Value] = {}
+    warnings = []
+    try:
+        solution = tableau.solve()
+    except NoEstimate as error:
+        panels, message = tableau.unsolved(), str(error)
+    else:
+        panels, aberrations = solution.panels, solution.aberrations
+        message = f"from the Thon rings in {sum(not p.problem for p in panels)} of {len(panels)} diffractograms"
+        if not any(series.tilts):
+            aberrations = {name: aberrations[name] for name in UNTILTED}
+            message = "from the Thon rings in " + ("the mean power spectrum" if len(series.tilts) > 1 else "one image")
+        elif "c31" not in aberrations:
+            warnings.append("these tilts do not determine coma; use larger ones, in at least three directions")
+        if not solution.sign_is_known:
+            warnings.append(SIGN_ASSUMED)
+    frames = [_frame(series, k, panel) for group, panel in zip(groups, panels, strict=True) for k in group]
+    return Result(
+        "measured" if aberrations else "no_estimate",
+        message,
+        method="zemlin",
+        aberrations=aberrations,
+        initial_aberrations=aberrations,
+        frames=frames,
+        voltage_kv=series.voltage_kv,
+        pixel_size_nm=series.pixel_size_nm,
+        warnings=warnings,
+    ), panels
+
+
+def _frame(series: Series, index: int, panel: Panel) -> FrameResult:
+    tilt_mrad, time_s = 1e3 * complex(panel.tilt), float(series.times_s[index])
+    return FrameResult(index, time_s, tilt_mrad.real, tilt_mrad.imag, flagged=bool(panel.problem), reason=panel.problem)
