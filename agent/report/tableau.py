@@ -38,7 +38,7 @@ def tableau_png(series: Series, panels: Sequence[Panel]) -> bytes:
 
 
 def _draw(figure: Figure, panels: Mapping[int, Panel], discs: Mapping[int, Reals], reach_per_nm: float) -> None:
-    axes = figure.add_axes((0.07, 0.06, 0.88, 0.88))
+    axes = figure.add_axes((0.09, 0.06, 0.88, 0.88))
     places = {index: 1e3 * complex(panel.tilt) for index, panel in panels.items()}
     radius = 0.48 * min((abs(a - b) for a, b in combinations(places.values(), 2)), default=1.0)
     for index, place in places.items():

@@ -15,7 +15,9 @@ MAX_AMPLITUDE_RAD = 0.4  # no film has more; a fit that needs it has taken a sho
 # faint, few, and fade as the spectrum of edges does, as g⁻³. A film's faint rings, at a low dose, fade more slowly.
 FAINT_DEPTH = 1 / 3
 EDGE_SLOPE = -2.4
-MANY_ZEROS = 8  # with this many, a shift of the first few no longer matters
+# An envelope outside these slopes has been bent to the smooth shape of the spectrum, such as a filter's edge.
+STEEPEST_SLOPE, RISING_SLOPE = -8.0, 1.5
+MANY_ZEROS = 8  # neither edges nor a smooth shape can mislead a fit over this many
 
 
 def shows_rings(fit: BandFit, *, predicted: bool) -> bool:
@@ -25,6 +27,6 @@ def shows_rings(fit: BandFit, *, predicted: bool) -> bool:
     if abs(fit.vector[AMPLITUDE]) > MAX_AMPLITUDE_RAD:
         return False
     faint = fit.depth < FAINT_DEPTH
-    if faint and fit.fading < EDGE_SLOPE:
+    if not (EDGE_SLOPE if faint else STEEPEST_SLOPE) < fit.fading < RISING_SLOPE:
         return fit.gain_from(MANY_ZEROS) >= MIN_RING_GAIN
     return predicted or fit.gain_from(2) >= (MIN_RING_GAIN if faint else MIN_SECOND_ZERO_GAIN)

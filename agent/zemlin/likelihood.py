@@ -56,7 +56,8 @@ def fit_band(cells: Cells, start: Reals, prior: Belief, wavelength_nm: float) ->
     depth = MAX_DEPTH * blur
     # With few rings, a supple background would swallow them.
     degree = int(min(MAX_BACKGROUND_DEGREE, 2 + np.ptp(start @ phases) / np.pi))
-    smooth = _shapes(cells, max(degree, ENVELOPE_DEGREE) + 1)
+    # The ringless rival is more supple than either curve, or the rings would be credited with the smooth shape.
+    smooth = _shapes(cells, max(degree, ENVELOPE_DEGREE) + 1, elongation_degree=2)
     back, envelope = _shapes(cells, degree), _shapes(cells, ENVELOPE_DEGREE)
     n, m = len(start), len(start) + len(back)
 
@@ -92,7 +93,7 @@ def fit_band(cells: Cells, start: Reals, prior: Belief, wavelength_nm: float) ->
         vector=fit.parameters[:n],
         information=information,
         pull=fit.pull[:n] - coupling @ fit.pull[n:],
-        gains=np.bincount(zeros, gains),
+        gains=np.bincount(zeros, gains).astype(float),
         depth=share,
         fading=fading,
         misfit=_misfit(np.sqrt(fit.weight) * (clipped / fit.power - 1), phase),
@@ -154,11 +155,12 @@ def _regress(shapes: Reals, values: Reals) -> Reals:
     return np.linalg.solve(shapes @ shapes.T + np.eye(len(shapes)), shapes @ values)
 
 
-def _shapes(cells: Cells, degree: int) -> Reals:
+def _shapes(cells: Cells, degree: int, elongation_degree: int = 0) -> Reals:
     radius = abs(cells.angles)
     root = np.sqrt(radius)  # spends the polynomial's freedom near the centre, where spectra are steep
     twofold = (cells.angles / radius.max()) ** 2
-    elongations = [part for term in (twofold, twofold**2) for part in (term.real, term.imag)]
+    terms = [twofold**2, *(twofold * abs(twofold) ** k for k in range(elongation_degree + 1))]
+    elongations = [part for term in terms for part in (term.real, term.imag)]
     return np.concatenate([chebvander(2 * (root - root.min()) / np.ptp(root) - 1, degree).T, elongations])
 
 

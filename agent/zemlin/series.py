@@ -9,6 +9,8 @@ from itertools import groupby, islice
 from agent.config import Prior
 from agent.results import FrameResult, Result, Value
 from agent.zemlin.diffractogram import Diffractogram, diffractogram
+from agent.zemlin.fit import find_rings
+from agent.zemlin.rings import FOCUS, ring_prior
 from agent.zemlin.tableau import SIGN_ASSUMED, Panel, Tableau
 from protocols import NoEstimate
 from protocols.aberrations import wavelength_nm
@@ -16,6 +18,8 @@ from protocols.arrays import Pixels
 
 UNTILTED = ("c20", "c22")  # all that one diffractogram is asked for
 THOROUGH_UP_TO = 3  # diffractograms; more make up in number for a quicker fit
+COMPARED_FRAMES = 5  # of an untilted series, to see that its mean stands for all of them
+STEADY_RAD = 0.5  # of ring phase, between a frame and the mean; the faintest rings that count are good to about 0.15
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,8 @@ def measure_series(series: Series, cs_nm: float, prior: Prior) -> tuple[Result, 
     warnings = []
     try:
         solution = tableau.solve()
+        if len(groups) == 1:
+            _require_steady(series, solution.panels[0], cs_nm)
     except NoEstimate as error:
         panels, message = tableau.unsolved(), str(error)
     else:
@@ -72,6 +78,23 @@ def measure_series(series: Series, cs_nm: float, prior: Prior) -> tuple[Result, 
         pixel_size_nm=series.pixel_size_nm,
         warnings=warnings,
     ), panels
+
+
+def _require_steady(series: Series, mean: Panel, cs_nm: float) -> None:
+    """The mean of a tilt series or a focal series has rings too, which belong to none of its frames."""
+    if len(series.tilts) == 1 or mean.rings is None:
+        return
+    step, agree = -(-len(series.tilts) // COMPARED_FRAMES), []
+    for pixels in islice(series.frames, 0, None, step):
+        spectrum = diffractogram([pixels], series.pixel_size_nm, wavelength_nm(series.voltage_kv))
+        if spectrum and (fit := find_rings(spectrum, ring_prior(cs_nm))):
+            apart_nm = min(abs(sign * fit.vector - mean.rings)[FOCUS].max() for sign in (1, -1))
+            agree.append(bool(apart_nm < STEADY_RAD * fit.nm_per_rad))
+    if 3 * agree.count(False) > len(agree):
+        raise NoEstimate(
+            "the Thon rings change from frame to frame, so their mean says nothing. "
+            "If the beam was tilted, give the tilts with --tilts; otherwise give the frames of one focus"
+        )
 
 
 def _frame(series: Series, index: int, panel: Panel) -> FrameResult:

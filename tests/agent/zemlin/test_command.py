@@ -1,0 +1,44 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from agent.files.tilt_table import write_tilt_table
+from tests.agent.zemlin.micrographs import RING, expose, microscope
+
+
+@pytest.fixture
+def zemlin(tmp_path):
+    def zemlin(specimen, *options):
+        np.save(tmp_path / "stack.npy", expose(microscope(specimen, shape=(320, 320)), RING))
+        write_tilt_table(tmp_path / "tilts.csv", RING, None)
+        command = [sys.executable, "-m", "agent", "zemlin", str(tmp_path / "stack.npy"), "--json"]
+        command += ["--tilts", str(tmp_path / "tilts.csv"), "--kv", "300", "--pixel-size-nm", "0.2", *map(str, options)]
+        done = subprocess.run(command, capture_output=True, text=True)
+        return done.returncode, json.loads(done.stdout)
+
+    return zemlin
+
+
+def test_carbon_gives_a_result_a_file_and_a_picture(zemlin, tmp_path):
+    code, result = zemlin("carbon", "--cs-mm", 2.7, "--plot", tmp_path / "t.png", "--out", tmp_path / "r.json")
+    assert (code, result["method"], len(result["frames"])) == (0, "zemlin", 7)
+    assert result["aberrations"]["c31"]["re_nm"] == pytest.approx(-3000, abs=500)
+    assert json.loads((tmp_path / "r.json").read_text()) == result
+    assert imread(tmp_path / "t.png").std() > 0.1
+
+
+def test_gold_foil_exits_3_and_is_still_drawn(zemlin, tmp_path):
+    code, result = zemlin("gold", "--cs-mm", 2.7, "--plot", tmp_path / "t.png")
+    assert (code, result["aberrations"]) == (3, {})
+    assert "no Thon rings" in result["message"]
+    assert imread(tmp_path / "t.png").std() > 0.1
+
+
+def test_cs_in_nanometres_is_bad_input(zemlin):
+    code, result = zemlin("carbon", "--cs-mm", 2.7e6)
+    assert code == 2
+    assert "give it in mm" in result["message"]
