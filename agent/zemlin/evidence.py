@@ -15,6 +15,7 @@ MAX_AMPLITUDE_RAD = 0.4  # no film has more; a fit that needs it has taken a sho
 # faint, few, and fade as the spectrum of edges does, as g⁻³. A film's faint rings, at a low dose, fade more slowly.
 FAINT_DEPTH = 1 / 3
 EDGE_SLOPE = -2.4
+MIN_OUTER_SHARE = 0.4  # of faint rings' gain, from the second zero on; with less they only mend the background
 # An envelope outside these slopes has been bent to the smooth shape of the spectrum, such as a filter's edge.
 STEEPEST_SLOPE, RISING_SLOPE = -8.0, 1.5
 MANY_ZEROS = 8  # neither edges nor a smooth shape can mislead a fit over this many
@@ -29,4 +30,5 @@ def shows_rings(fit: BandFit, *, predicted: bool) -> bool:
     faint = fit.depth < FAINT_DEPTH
     if not (EDGE_SLOPE if faint else STEEPEST_SLOPE) < fit.fading < RISING_SLOPE:
         return fit.gain_from(MANY_ZEROS) >= MIN_RING_GAIN
-    return predicted or fit.gain_from(2) >= (MIN_RING_GAIN if faint else MIN_SECOND_ZERO_GAIN)
+    needed = max(MIN_RING_GAIN, MIN_OUTER_SHARE * fit.gain) if faint else MIN_SECOND_ZERO_GAIN
+    return predicted or fit.gain_from(2) >= needed
