@@ -9,7 +9,7 @@ import msgspec
 import tomli_w
 from msgspec import Meta
 
-from protocols.microscope import MAX_FRAMES
+from protocols.microscope import MAX_FRAMES, Knob, KnobLimit
 from protocols.settings import NonNegative, Section, load_settings
 
 FrameCount = Annotated[int, Meta(ge=1, le=MAX_FRAMES)]
@@ -109,6 +109,15 @@ class Limits(Section, frozen=True):
     beam_tilt_total_mrad: NonNegative = 5.0
     coma_step_nm: NonNegative = 10_000.0
     coma_total_nm: NonNegative = 40_000.0
+
+    def by_knob(self) -> dict[Knob, KnobLimit]:
+        """In nm and rad."""
+        return {
+            Knob.DEFOCUS: KnobLimit(self.defocus_step_nm, self.defocus_total_nm),
+            Knob.STIGMATOR: KnobLimit(self.stigmator_step_nm, self.stigmator_total_nm),
+            Knob.BEAM_TILT: KnobLimit(1e-3 * self.beam_tilt_step_mrad, 1e-3 * self.beam_tilt_total_mrad),
+            Knob.COMA: KnobLimit(self.coma_step_nm, self.coma_total_nm),
+        }
 
 
 class Watch(Section, frozen=True):

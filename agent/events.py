@@ -75,7 +75,8 @@ class EventStream:
     def subscribe(self, consumer: Consumer) -> None:
         self._consumers.append(consumer)
 
-    def emit(self, event: Event) -> None:
+    def emit(self, event: Event) -> Event:
+        """Returns the event as it was sent, with its number and time."""
         event = msgspec.structs.replace(event, number=self._count, unix_time_s=time.time())
         self._count += 1
         for consumer in list(self._consumers):
@@ -84,3 +85,4 @@ class EventStream:
             except Exception as error:
                 self._consumers.remove(consumer)
                 log.warning("an event consumer failed and was dropped: %r", error)
+        return event

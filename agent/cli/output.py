@@ -6,18 +6,16 @@ import sys
 
 import msgspec
 
+from agent.display.words import printable
 from protocols import TiltloopError
+
+__all__ = ["print_json", "printable", "report_failure"]
 
 
 def print_json(document: object) -> None:
     """The one document of a `--json` command."""
     sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(document)) + b"\n")
     sys.stdout.flush()
-
-
-def printable(text: str) -> str:
-    """Text from a file or a server, with the control characters that a terminal or a log would obey spelled out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def report_failure(error: TiltloopError, *, as_json: bool) -> None:

@@ -9,6 +9,15 @@ from protocols.arrays import Pixels
 
 
 @dataclass(frozen=True)
+class Carried:
+    """What an earlier measurement knew: the aberration vector without c11, then the rotation."""
+
+    state_nm: list[float]
+    covariance_nm2: list[list[float]]
+    noise_nm2: list[list[float]]
+
+
+@dataclass(frozen=True)
 class Setup:
     """What is known before the first frame."""
 
@@ -16,6 +25,7 @@ class Setup:
     pixel_size_nm: float
     cs_nm: float | None = None  # nominal: the mean of the prior
     tilt_error: float = 0.0  # one sigma of each element of the tilt calibration, relative to its scale
+    carried: Carried | None = None
 
 
 @dataclass(frozen=True)

@@ -38,9 +38,19 @@ class _Quantity:
 # Wider than any TEM, and narrow enough to catch volts, metres and a printer's 72 dots per inch.
 _VOLTAGE = _Quantity("voltage", "--kv", "kV", 5, 3000)
 _PIXEL_SIZE = _Quantity("pixel size", "--pixel-size-nm", "nm", 0.0005, 500)
+_CS = _Quantity("Cs", "--cs-mm", "mm", -1, 20_000)  # from an overcorrected column to a Lorentz lens
+
+
+def require_possible(voltage_kv: float | None, pixel_size_nm: float | None, cs_mm: float | None) -> None:
+    """Of the values that a user gave."""
+    for quantity, value in ((_VOLTAGE, voltage_kv), (_PIXEL_SIZE, pixel_size_nm), (_CS, cs_mm)):
+        if value is not None and not quantity.possible(value):
+            span = f"{quantity.low:g} to {quantity.high:g} {quantity.unit}"
+            raise BadInput(f"{quantity.option} {value:g} is not the {quantity.name} of a TEM; give {span}")
 
 
 def imaging_conditions(stack: Stack, voltage_kv: float | None, pixel_size_nm: float | None) -> Conditions:
+    require_possible(voltage_kv, pixel_size_nm, None)
     paths = dict.fromkeys(path for file in stack.files if (path := find_sidecar(file.path)))
     sidecars = [read_sidecar(path) for path in paths]
     voltages = {
@@ -74,9 +84,6 @@ def _choose(
 ) -> tuple[float, str]:
     remedy = f"pass {quantity.option}, in {quantity.unit}"
     if option is not None:
-        if not quantity.possible(option):
-            span = f"{quantity.low:g} to {quantity.high:g} {quantity.unit}"
-            raise BadInput(f"{quantity.option} {option:g} is not the {quantity.name} of a TEM; give {span}")
         return option, "option"
     usable = [(source, each) for source, said in statements.items() for each in said if quantity.possible(each.value)]
     if not usable:

@@ -1,0 +1,57 @@
+"""`tiltloop run`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.cli.options import ConfigFile, Connect, Json, OutFile
+from agent.cli.outputs import Log, LogFormat, Metrics, Publish, open_events
+from protocols import BadInput
+from protocols.options import DEFAULT_ADDRESS, Allow, Insecure, Keys
+
+SETTINGS = {"epilog": f"Example: tiltloop run --connect {DEFAULT_ADDRESS} --record my-run"}
+
+
+def run(
+    connect: Connect = DEFAULT_ADDRESS,
+    config: ConfigFile = None,
+    measure_only: Annotated[bool, typer.Option("--measure-only", help="Move no knob.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Hold the alignment until stopped.")] = False,
+    record: Annotated[Path | None, typer.Option(metavar="DIR", help="Record the run in this new folder.")] = None,
+    no_frames: Annotated[bool, typer.Option("--no-frames", help="Record everything but the pixels.")] = False,
+    out: OutFile = None,
+    log: Log = LogFormat.AUTO,
+    publish: Publish = None,
+    metrics: Metrics = None,
+    keys: Keys = None,
+    allow: Allow = None,
+    insecure: Insecure = False,
+    as_json: Json = False,
+) -> None:
+    """Measure and correct defocus, astigmatism and coma."""
+    from agent.cli.summary import print_result
+    from agent.config import load_config
+    from agent.control.commands import align_at
+    from agent.control.session import Job
+    from agent.files.export import check_output_path, save_result
+    from agent.recording import require_new
+    from protocols.client import run_async
+    from protocols.security import Security
+
+    if no_frames and not record:
+        raise BadInput("--no-frames says what to record, so it needs --record DIR")
+    job = Job(load_config(config), measure_only, record, keep_frames=not no_frames)
+    if record:
+        require_new(record)
+    if out:
+        check_output_path(out, [config] if config else [])
+    with open_events(log, publish, Security(keys, allow, insecure), metrics) as events:
+        result = run_async(align_at(connect, keys, job, events, watch=watch))
+    try:
+        print_result(result, as_json)
+    finally:
+        if out:
+            save_result(result, out)

@@ -1,0 +1,1 @@
+"""The closed loop: what to expose, what to correct, and how to leave the microscope."""

@@ -1,0 +1,23 @@
+"""A whole program's work at one address: stoppable by signals, and supervised by systemd if that started it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from agent.control.loop import ShiftLoop
+from agent.control.session import Job, conduct
+from agent.control.signals import stop_on_signals
+from agent.control.watch import Watch
+from agent.events import EventStream
+from agent.results import Result
+from agent.service.systemd import supervised
+from protocols.client import Client
+
+
+async def align_at(address: str, keys: Path | None, job: Job, events: EventStream, *, watch: bool = False) -> Result:
+    with stop_on_signals() as stop:
+        async with supervised():
+            if watch:
+                return await Watch(address, keys, job, events, stop).run()
+            async with Client.connect(address, keys) as client:
+                return await conduct(client, job, ShiftLoop, events, stop)

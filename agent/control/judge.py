@@ -1,0 +1,126 @@
+"""After each frame: go on, correct, take a correction back, or stop. And at the end, the verdict."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import msgspec
+
+from agent.control.column import Column
+from agent.control.corrector import Corrector, Estimate, Plan
+from agent.estimation.conclusion import aberrations, conclude, doubt
+from agent.estimation.doubts import STILL
+from agent.estimation.pipeline import WITNESSES, Pipeline
+from agent.results import USUAL_NAMES, Outcome, Result
+from protocols import Knob
+
+HOPELESS = 15  # flagged frames in a row
+STILL_FRAMES = 30  # by then the tilts are large, and an image that has not moved never will
+# The last passes move an estimate by a fraction of a sigma. That alone does not take the confirmation away.
+FINAL_SIGMAS = 2.7
+
+
+@dataclass(frozen=True)
+class Decision:
+    moves: dict[Knob, complex] = field(default_factory=dict)
+    take_back: bool = False
+
+
+class Judge:
+    """Only reads the column. Called in the numerics' thread, while the loop waits."""
+
+    def __init__(self, pipeline: Pipeline, column: Column, *, measure_only: bool) -> None:
+        self._pipeline, self._column, self._measure_only = pipeline, column, measure_only
+        config = pipeline.config
+        self._most_frames = config.pattern.frames if measure_only else config.limits.frames
+        self._corrector = Corrector(config, column.limits.keys(), pipeline.setup.cs_nm, column.allowed)
+        self._on_trial: Plan | None = None  # the latest correction, until enough frames have followed it
+        self._ending: tuple[Outcome, str] | None = None
+
+    def wants_frames(self, pending: int) -> bool:
+        return self._ending is None and len(self._pipeline.history) + pending < self._most_frames
+
+    def decide(self) -> Decision:
+        pipeline, corrector = self._pipeline, self._corrector
+        if self._ending:
+            return Decision()
+        reason = doubt(pipeline)
+        still = reason is not None and reason.startswith(STILL) and len(pipeline.history) >= STILL_FRAMES
+        if still or pipeline.ledger.flagged_in_a_row() >= HOPELESS:
+            return self._give_up("no_estimate", f"no reliable estimate: {reason or pipeline.ledger.commonest_reason()}")
+        if self._measure_only or reason or not self._witnessed():
+            return Decision()
+        estimate = aberrations(pipeline)
+        if self._on_trial and (failure := corrector.failure(self._on_trial, estimate)):
+            return self._give_up("not_converged", failure)
+        self._on_trial = None
+        if not corrector.unconfirmed(estimate):
+            self._ending = "converged", ""
+        elif len(pipeline.history) + len(self._column.pending) + WITNESSES <= self._most_frames:
+            plan = corrector.plan(estimate)
+            if plan and not plan.moves:
+                return self._give_up("not_converged", f"the knobs are at their limits, {self._misses(estimate)}")
+            self._on_trial = plan
+            return Decision(plan.moves if plan else {})
+        return Decision()
+
+    def verdict(self) -> Result | None:
+        """With no exposure under way. None if the last passes undo the confirmation, and frames are left."""
+        result = conclude(self._pipeline)
+        status, message = self._ending or ("converged", "")
+        if status != "converged":
+            return self.at_these_settings(_restated(result, status, message), keep=status != "no_estimate")
+        if self._measure_only:
+            return result
+        estimate, frames = result.aberrations, len(result.frames)
+        if estimate and self._witnessed() and not self._corrector.unconfirmed(estimate, FINAL_SIGMAS):
+            names = self._corrector.correctable(estimate)
+            result.warnings.extend(
+                f"{usual} was left alone: the microscope, the model or the limits give no way to correct it"
+                for name, usual in USUAL_NAMES.items()
+                if name not in names
+            )
+            if names:
+                return _restated(result, "converged", f"{_listed(names)} confirmed within tolerance in {frames} frames")
+            return _restated(result, "not_converged", "no knob may be moved; raise the limits, or pass --measure-only")
+        self._ending = None
+        if self.wants_frames(0):
+            return None
+        if not estimate:
+            return result
+        message = f"not converged in {frames} frames, {self._misses(estimate)}; allow more frames or wider tolerances"
+        return self.at_these_settings(_restated(result, "not_converged", message))
+
+    def at_these_settings(self, result: Result, *, keep: bool = True) -> Result:
+        """An estimate for settings that the microscope no longer has would mislead."""
+        return result if keep and self._is_current() else msgspec.structs.replace(result, aberrations={})
+
+    def _is_current(self) -> bool:
+        last = self._pipeline.history.last
+        return last is not None and all(last.optics[knob] == self._column.settings[knob] for knob in Knob)
+
+    def _witnessed(self) -> bool:
+        """Whether enough frames have seen the microscope as it is now, and the latest ones are good."""
+        pipeline = self._pipeline
+        return self._is_current() and pipeline.witnesses() >= WITNESSES and not pipeline.ledger.flagged_in_a_row()
+
+    def _give_up(self, status: Outcome, message: str) -> Decision:
+        take_back = self._on_trial is not None
+        self._ending = status, f"{message}. The last correction was taken back" if take_back else message
+        return Decision(take_back=take_back)
+
+    def _misses(self, estimate: Estimate) -> str:
+        return "with " + ", ".join(
+            f"{USUAL_NAMES[name]} off by {abs(self._corrector.error(name, value.value)):.1f} ± {value.sigma:.1f} nm"
+            for name in self._corrector.unconfirmed(estimate) or self._corrector.correctable(estimate)
+            if (value := estimate[name])
+        )
+
+
+def _restated(result: Result, status: Outcome, message: str) -> Result:
+    return msgspec.structs.replace(result, status=status, message=message)
+
+
+def _listed(names: list[str]) -> str:
+    *others, last = (USUAL_NAMES[name] for name in names)
+    return f"{', '.join(others)} and {last}" if others else last

@@ -1,0 +1,102 @@
+"""Holds the alignment: short measurements at an interval, with the microscope left to its operator in between."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import msgspec
+
+from agent.control.loop import ShiftLoop
+from agent.control.readback import RESOLUTION, mode_change
+from agent.control.session import Job, Session, conduct
+from agent.estimation.carry import carry
+from agent.estimation.pipeline import Pipeline
+from agent.events import EventStream, Notice
+from agent.results import KnobChange, Result
+from protocols import Description, Knob, MicroscopeError, Optics, Status
+from protocols.client import Client
+
+RETRY_S = 2.0
+CARRY_S = 3600.0  # after a longer pause, a random walk no longer describes what may have happened
+
+
+@dataclass(frozen=True)
+class _Last:
+    """The previous measurement, and how it left the microscope."""
+
+    pipeline: Pipeline | None  # None if it has no estimate to carry forward
+    description: Description
+    settings: Optics
+    origin: Optics
+    ended: float
+
+    def still_holds(self, now: Status) -> bool:
+        knobs = self.description.knobs.items()
+        untouched = all(abs(now.optics[knob] - self.settings[knob]) <= RESOLUTION * limit.step for knob, limit in knobs)
+        return untouched and not mode_change(self.description.mode, now.mode)
+
+
+class Watch:
+    def __init__(self, address: str, keys: Path | None, job: Job, events: EventStream, stop: asyncio.Event) -> None:
+        self._address, self._keys, self._job, self._events, self._stop = address, keys, job, events, stop
+        self._last: _Last | None = None
+        self._result = Result("measured", "")
+        self._changed = dict.fromkeys(Knob, 0j)
+        self._count = 0
+        self._trouble = ""
+
+    async def run(self) -> Result:
+        """Until `stop` is set, or a correction fails. The result is the last whole measurement's."""
+        while not self._stop.is_set():
+            try:
+                async with Client.connect(self._address, self._keys) as client:
+                    while not self._stop.is_set():
+                        result = await self._measure(client)
+                        if result.status == "not_converged" and any(each.taken_back for each in result.corrections):
+                            return self._summed(result)
+                        if result.status == "microscope_error":
+                            break
+                        await self._pause(self._job.config.watch.interval_s)
+            except MicroscopeError as error:
+                if str(error) != self._trouble:
+                    self._events.emit(Notice(message=f"Waiting for the microscope: {error}"))
+                self._trouble = str(error)
+            await self._pause(RETRY_S)
+        message = f"stopped on request after {self._count} measurements"
+        if self._count:
+            message += f", with the beam blanked; the last whole one: {self._result.message or 'there is none'}"
+        return self._summed(msgspec.structs.replace(self._result, status="measured", message=message))
+
+    async def _measure(self, client: Client) -> Result:
+        job, last = replace(self._job, blank_afterwards=True), self._last
+        if job.record:
+            job = replace(job, record=job.record / f"{self._count + 1:06d}")
+        if last and last.still_holds(await client.status()):
+            pause_s = time.monotonic() - last.ended
+            carried = carry(last.pipeline, pause_s) if last.pipeline and pause_s < CARRY_S else None
+            job = replace(job, origin=last.origin, carried=carried)
+        loops: list[tuple[Session, ShiftLoop]] = []
+
+        def begin(session: Session) -> ShiftLoop:
+            loops.append((session, ShiftLoop(session)))
+            return loops[0][1]
+
+        result = await conduct(client, job, begin, self._events, self._stop)
+        ((session, loop),) = loops
+        column, pipeline = session.column, None if result.exit_code else loop.pipeline
+        self._last = _Last(pipeline, column.description, column.settings, job.origin or column.before, time.monotonic())
+        self._changed = {knob: self._changed[knob] + move for knob, move in column.changed().items()}
+        self._count, self._trouble = self._count + 1, ""
+        self._result = self._result if result.status == "interrupted" else result
+        return result
+
+    async def _pause(self, seconds: float) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._stop.wait(), seconds)
+
+    def _summed(self, result: Result) -> Result:
+        return msgspec.structs.replace(result, left_changed=KnobChange.of(self._changed))

@@ -1,0 +1,67 @@
+"""The reasons not to believe an estimate, however small its sigmas."""
+
+from __future__ import annotations
+
+from math import degrees
+
+import numpy as np
+
+from agent.estimation.ledger import Ledger
+from agent.estimation.model import StateModel
+from agent.estimation.systematics import rotation_angle
+from protocols.arrays import Reals
+from tracker.schedule import WINDOW
+
+LEAST_FRAMES = 5
+LEAST_FREEDOM = 2.0  # residual numbers: with none, any shifts fit
+LOST_FRAMES, LOST_SHARE = 6, 0.2  # flagged in a row at the end: the specimen is gone
+MOVED_PX, MOVED_SIGMAS = 0.15, 5.0  # rms
+MEASURED = 0.3  # of the prior's sigma
+SURE = 4.0  # sigmas
+LARGEST_ANGLE = 0.15  # rad; the rotation state is linear in it, and turns only the defocus term
+SURELY_UNCORRECTED_NM = 3e5  # a Cs that no corrector leaves
+
+STILL = "the image does not move with the tilt"
+CHECK_THE_TILTS = "Check that the tilts are in the frames' order, in true units and on the camera's axes"
+
+
+def doubt_frames(ledger: Ledger, freedom: float) -> str | None:
+    """About the recent frames."""
+    count, since = len(ledger.entries), max(0, len(ledger.entries) - WINDOW)
+    good, lost = ledger.good(since), ledger.flagged_in_a_row()
+    if 2 * len(good) < count - since and len(good) < max(LEAST_FRAMES, (count - since - lost) // 2):
+        return f"only {len(good)} of {count - since} frames could be used; mostly, {ledger.commonest_reason(since)}"
+    if lost >= max(LOST_FRAMES, LOST_SHARE * (count - since)):
+        return f"the specimen was lost from frame {count - lost} on; {ledger.commonest_reason(count - lost)}"
+    if len(good) >= LEAST_FRAMES and is_still(ledger):
+        return f"{STILL}, so there is no specimen in view, only the camera's fixed pattern, or the beam does not tilt"
+    if len(good) < LEAST_FRAMES or freedom < LEAST_FREEDOM:
+        return f"{len(good)} usable frames are too few to check the estimate; take more, at several tilts"
+    return None
+
+
+def is_still(ledger: Ledger) -> bool:
+    good = ledger.good(max(0, len(ledger.entries) - WINDOW))
+    if len(good) < 2:
+        return False
+    sigma2 = np.median([match.precision.covariance.trace() for match in good])
+    return bool(np.var([match.shift for match in good]) < max(MOVED_PX**2, MOVED_SIGMAS**2 * sigma2))
+
+
+def doubt_state(model: StateModel, state: Reals, variances: Reals, cs_nm: float | None) -> str | None:
+    """`state` and `variances` are in nm."""
+    sigmas = np.sqrt(variances)
+    if any(np.any(sigmas[model.slots[name]] > MEASURED * model.scale[model.slots[name]]) for name in ("c20", "c22")):
+        return (
+            f"the shifts do not determine defocus and astigmatism. {CHECK_THE_TILTS}, and point in several directions"
+        )
+    if (angle := rotation_angle(model, state, variances, SURE)) > LARGEST_ANGLE:
+        return f"the image moves at {degrees(angle):.0f}° or more to the tilt. {CHECK_THE_TILTS}"
+    if cs_nm is not None and cs_nm > SURELY_UNCORRECTED_NM and (where := model.slots.get("c40")):
+        found, sigma = state[where.start], sigmas[where.start]
+        if not cs_nm / 2 - SURE * sigma < found < 2 * cs_nm + SURE * sigma:
+            return (
+                f"the shifts give a Cs of {found / 1e6:.2f} mm, not the nominal {cs_nm / 1e6:.2f} mm. "
+                f"{CHECK_THE_TILTS}, and check the pixel size and Cs"
+            )
+    return None

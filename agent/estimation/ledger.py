@@ -1,0 +1,74 @@
+"""What became of each frame."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from math import sqrt
+
+from agent.results import FrameResult
+from protocols.arrays import Reals
+from tracker.match import Match, Mismatch
+
+RULED_OUT = "the filter rules out its shift: the beam had not settled, or the stage shook"
+
+
+@dataclass
+class Entry:
+    time_s: float
+    tilt: complex
+    found: Match | Mismatch
+    exposed: bool = True  # as it was asked for
+    outlier: bool = False
+    residual: Reals | None = None
+
+    @property
+    def reason(self) -> str | None:
+        """Why it is flagged, if it is."""
+        return self.found.reason if isinstance(self.found, Mismatch) else RULED_OUT if self.outlier else None
+
+
+class Ledger:
+    def __init__(self, pixel_size_nm: float) -> None:
+        self._pixel_nm = pixel_size_nm
+        self.entries: list[Entry] = []
+
+    def good(self, since: int = 0) -> list[Match]:
+        return [each.found for each in self.entries[since:] if isinstance(each.found, Match) and not each.outlier]
+
+    def flagged_in_a_row(self) -> int:
+        """At the end."""
+        return next((k for k, each in enumerate(reversed(self.entries)) if not each.reason), len(self.entries))
+
+    def commonest_reason(self, since: int = 0) -> str:
+        reasons = Counter(each.reason for each in self.entries[since:] if each.reason)
+        return reasons.most_common(1)[0][0] if reasons else ""
+
+    def disown(self, reason: str) -> None:
+        """Flag every frame that seemed good."""
+        for each in self.entries:
+            if not each.reason:
+                each.found = Mismatch(reason, each.found.peak)
+
+    def result(self, index: int) -> FrameResult:
+        """Shifts count from the first good frame."""
+        entry = self.entries[index]
+        found, reason = entry.found, entry.reason
+        measured: dict[str, float] = {}
+        if isinstance(found, Match):
+            good = (each.found for each in self.entries if isinstance(each.found, Match) and not each.outlier)
+            shift = (found.shift - next(good, found).shift) * self._pixel_nm
+            sigma = sqrt(float(found.precision.covariance.trace()) / 2) * self._pixel_nm
+            measured = {"shift_x_nm": shift.real, "shift_y_nm": shift.imag, "sigma_nm": sigma}
+            if entry.residual is not None:
+                measured["residual_x_nm"], measured["residual_y_nm"] = entry.residual.tolist()
+        return FrameResult(
+            index=index,
+            time_s=entry.time_s,
+            tilt_x_mrad=1e3 * entry.tilt.real,
+            tilt_y_mrad=1e3 * entry.tilt.imag,
+            peak=found.peak,
+            flagged=reason is not None,
+            reason=reason,
+            **measured,
+        )

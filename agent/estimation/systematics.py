@@ -1,0 +1,57 @@
+"""Errors that leave no residuals, and so are not in the filter's covariance. All are variances in nm²."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import atan2
+
+import numpy as np
+
+from agent.estimation.fit import Fit
+from agent.estimation.model import StateModel
+from protocols.arrays import Reals
+from tracker.peak import Precision
+
+# An error of phase that is cubic in frequency moves the peak this many times further than it moves it relative to
+# the peak of the lower frequencies.
+BIAS_PER_DISAGREEMENT = 2.5
+
+
+def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) -> Reals:
+    """Where the transfer model is wrong, low and high frequencies disagree on a shift. This follows that through."""
+    scale = fit.dynamics.model.scale
+    found = [precisions[k] for k in fit.inliers]
+    seen = sum(abs(each.disagreement) ** 2 for each in found)
+    by_chance = sum(each.disagreement_variance for each in found)
+    if seen <= by_chance:
+        return np.zeros(len(scale))
+    factor = BIAS_PER_DISAGREEMENT * pixel_size_nm * np.sqrt(1 - by_chance / seen)
+    samples = list(fit.samples)
+    for k, each in zip(fit.inliers, found, strict=True):
+        bias = factor * np.array([each.disagreement.real, each.disagreement.imag])
+        samples[k] = replace(samples[k], shift=bias + samples[k].shift)
+    other = Fit(fit.dynamics, fit.start, samples, fit.account, fit.noise, learn=False)
+    return ((other.forward.filtered[-1].mean - fit.forward.filtered[-1].mean) * scale) ** 2
+
+
+def miscalibration(model: StateModel, state: Reals, variances: Reals, tilt_error: float) -> Reals:
+    """A tilt that is wrong by a share ε changes an aberration of order m by about (m − 1)·ε of itself.
+
+    `state` and `variances` are in nm. The rotation state shows part of that error, which the model leaves in.
+    """
+    angle2 = rotation_angle(model, state, variances, sigmas=1) ** 2
+    added = np.zeros(model.size)
+    for name, where in model.slots.items():
+        order, size2 = int(name[1]), float(state[where] @ state[where])
+        turned = angle2**2 / 4 if name[2] == "0" else angle2
+        added[where] = size2 * (order - 1) ** 2 * (tilt_error**2 / 2 + turned)
+    added[model.slots["c22"]] += (state[model.slots["c20"]] * tilt_error) ** 2 / 2  # skew turns defocus into it
+    return added
+
+
+def rotation_angle(model: StateModel, state: Reals, variances: Reals, sigmas: float) -> float:
+    """The angle between the tilts' axes and the camera's, less `sigmas` of its uncertainty."""
+    defocus = model.slots["c20"].start
+    least = max(0.0, abs(state[model.rotation]) - sigmas * variances[model.rotation] ** 0.5)
+    return atan2(least, abs(state[defocus]) + sigmas * variances[defocus] ** 0.5)

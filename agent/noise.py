@@ -1,0 +1,72 @@
+"""The noise of the shifts, pooled over recordings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import sqrt
+
+import numpy as np
+from msgspec.structs import replace
+
+from agent.config import Config, Noise
+from agent.estimation.carry import start_from
+from agent.estimation.dynamics import Dynamics
+from agent.estimation.em import Run, learn_noise
+from agent.estimation.fit import Account, Fit, Sample
+from agent.estimation.review import review
+from agent.recording import Recording
+from agent.results import Pair, Record
+from protocols import BadInput
+
+
+class NoiseReport(Record, frozen=True):
+    covariance_nm2: tuple[Pair, Pair]  # beyond the tracker's own error
+    sigma_x_nm: float
+    sigma_y_nm: float
+    correlation: float
+    runs: int
+    frames: int  # that were used
+    flagged: int
+    log_likelihood: float
+    iterations: int
+    converged: bool
+
+    def applied_to(self, config: Config) -> Config:
+        return replace(config, noise=Noise(sqrt((self.sigma_x_nm**2 + self.sigma_y_nm**2) / 2), self.covariance_nm2))
+
+
+def pooled_noise(recordings: Sequence[Recording], config: Config | None) -> NoiseReport:
+    """Each recording is modelled by its own config, unless one is given. It needs no pixels."""
+    folders = [recording.folder.resolve() for recording in recordings]
+    if twice := next((folder for folder in folders if folders.count(folder) > 1), None):
+        raise BadInput(f"{twice}: is named twice, which would count its frames double")
+    runs = [_run(recording, config or recording.config) for recording in recordings if recording.frames]
+    fit = learn_noise(runs, np.array((config or recordings[0].config).noise.matrix()))
+    (xx, xy), (_, yy) = fit.covariance.tolist()
+    used = sum(step.shift is not None for run in runs for step in run.steps)
+    return NoiseReport(
+        covariance_nm2=((xx, xy), (xy, yy)),
+        sigma_x_nm=sqrt(xx),
+        sigma_y_nm=sqrt(yy),
+        correlation=xy / sqrt(xx * yy),
+        runs=len(runs),
+        frames=used,
+        flagged=sum(len(run.steps) for run in runs) - used,
+        log_likelihood=fit.log_likelihoods[-1],
+        iterations=len(fit.log_likelihoods) - 1,
+        converged=fit.converged,
+    )
+
+
+def _run(recording: Recording, config: Config) -> Run:
+    samples: list[Sample] = []
+    for observation, frame in zip(recording.observations(with_pixels=False), recording.frames, strict=False):
+        if frame.flagged or frame.shift_x_nm is None:
+            samples.append(Sample(samples[-1].time_s if samples else np.nan, observation.optics))
+        else:
+            shift, own = np.array([frame.shift_x_nm, frame.shift_y_nm]), (frame.sigma_nm or 0.0) ** 2 * np.eye(2)
+            samples.append(Sample(observation.time_s, observation.optics, shift, own))
+    dynamics = Dynamics(config, recording.setup.cs_nm)
+    start = start_from(dynamics, np.array(config.noise.matrix()), recording.setup.carried)
+    fit = review(Fit(dynamics, start, samples, Account(), start.noise))  # finds the stage's jumps again
+    return Run(start.belief, fit.steps)

@@ -1,0 +1,88 @@
+"""The live pipeline on frames that are already taken: arrays, or a recording."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agent.config import Config, load_config
+from agent.estimation.conclusion import digest
+from agent.estimation.observation import Observation, Setup
+from agent.events import Corrected
+from agent.files.metadata import require_possible
+from agent.files.tilt_table import MAX_TILT
+from agent.recording import Recording
+from agent.results import Result
+from protocols import BadInput, Optics
+from protocols.arrays import Reals
+from tracker.tracker import require_image
+
+NO_TIMES = "no times were given, so the drift assumes {:g} s between frames; uneven steps would make it inexact"
+
+
+def estimate(
+    frames: Iterable[ArrayLike],
+    tilts_mrad: ArrayLike,
+    *,
+    voltage_kv: float,
+    pixel_size_nm: float,
+    cs_mm: float | None = None,
+    times_s: ArrayLike | None = None,
+    config: Path | str | None = None,
+) -> Result:
+    """The aberrations that a tilt series shows. Check `status`: "measured", or "no_estimate" with a `message`.
+
+    `frames` are 2-D arrays, read once and in order. `tilts_mrad` has a row [x, y] for each, on the camera's axes.
+    `cs_mm` is a nominal value, and `config` the path of a TOML config. Bad arguments raise a `ValueError`.
+    """
+    require_possible(voltage_kv, pixel_size_nm, cs_mm)
+    settings, tilts = load_config(None if config is None else Path(config)), _numbers(tilts_mrad, "tilts_mrad")
+    if tilts.ndim != 2 or tilts.shape[1] != 2 or not len(tilts) or np.hypot(*tilts.T).max() > 1e3 * MAX_TILT:
+        raise BadInput(f"tilts_mrad needs a row [x, y] for each frame, of at most {1e3 * MAX_TILT:g} mrad")
+    times = np.arange(len(tilts)) * settings.pattern.frame_period_s
+    if times_s is not None:
+        times = _numbers(times_s, "times_s")
+        if times.shape != (len(tilts),) or np.any(np.diff(times) < 0):
+            raise BadInput("times_s needs one time for each tilt, and must not run backwards")
+    setup = Setup(float(voltage_kv), float(pixel_size_nm), None if cs_mm is None else 1e6 * cs_mm)
+    result = digest(_observations(frames, tilts, times), settings, setup)
+    if times_s is None:
+        result.warnings.append(NO_TIMES.format(settings.pattern.frame_period_s))
+    return result
+
+
+def replay(recording: Recording, config: Config | None = None, **setup: float | None) -> Result:
+    """With its corrections. `config`, and any `voltage_kv`, `pixel_size_nm` or `cs_nm`, replace the recorded ones."""
+    if not recording.has_pixels:
+        raise BadInput(f"{recording.folder}: has no frames to replay; `tiltloop report` shows what the run found")
+    given = {name: value for name, value in setup.items() if value is not None}
+    result = digest(recording.observations(), config or recording.config, replace(recording.setup, **given))  # type: ignore[arg-type]
+    made = {each.correction.after_frame: each.correction for each in recording.events() if isinstance(each, Corrected)}
+    sources = {name: "option" if name in given else "recording" for name in ("voltage_kv", "pixel_size_nm")}
+    return msgspec.structs.replace(result, corrections=list(made.values()), sources=sources)
+
+
+def _numbers(values: ArrayLike, name: str) -> Reals:
+    try:
+        numbers = np.asarray(values).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise BadInput(f"{name} must be an array of real numbers") from None
+    if not np.isfinite(numbers).all():
+        raise BadInput(f"{name} has a value that is NaN or infinite")
+    return numbers
+
+
+def _observations(frames: Iterable[ArrayLike], tilts_mrad: Reals, times_s: Reals) -> Iterator[Observation]:
+    count = 0
+    for count, frame in enumerate(frames, 1):
+        if count > len(tilts_mrad):
+            raise BadInput(f"there are more frames than the {len(tilts_mrad)} tilts")
+        tilt = 1e-3 * complex(*tilts_mrad[count - 1])
+        yield Observation(float(times_s[count - 1]), Optics(tilt), require_image(frame, count - 1))
+    if count < len(tilts_mrad):
+        raise BadInput(f"there are {count} frames for {len(tilts_mrad)} tilts")

@@ -1,0 +1,128 @@
+"""From a camera's pixels, of any type, to a small float32 image: cropped, binned, windowed, folded, without defects.
+
+Binning keeps the low frequencies. Folding, which adds blocks of the image, keeps every second or fourth frequency
+of them all: fine detail is worth most for a shift, and this reaches it at the cost of a small transform.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, sqrt
+
+import numpy as np
+
+from protocols.arrays import Pixels, Reals
+from tracker.defects import Unusable, filled, remove_spikes
+from tracker.fourier import fast_size
+
+TAPER = 0.125  # of each side, at each end: a Tukey window
+BLANK = "blank frame: the beam is off, or the field is opaque"
+
+
+@dataclass(frozen=True)
+class Clean:
+    """`image` is in multiples of `unit`, and white noise in it gives coefficients of that noise's own power."""
+
+    image: Reals
+    unit: float
+    mean: float  # of a pixel of the camera
+    spread: float  # the sigma of a pixel, if the frame were white noise
+
+
+def centre(pixels: Pixels, shape: tuple[int, int]) -> Pixels:
+    top, left = (max(0, (have - want) // 2) for have, want in zip(pixels.shape, shape, strict=True))
+    return pixels[top : top + shape[0], left : left + shape[1]]
+
+
+class Aperture:
+    def __init__(self, field: tuple[int, int], binning: int, folds: int) -> None:
+        self.binning = binning
+        rows, columns = field[0] // binning, field[1] // binning
+        self.field = rows * binning, columns * binning
+        self.grid = fast_size(ceil(rows / folds)), fast_size(ceil(columns / folds))
+        self._windows = windows = _window(rows), _window(columns)
+        self._flat = self._fold(np.ones((rows, columns), np.float32))  # what a constant becomes
+        self._area = float(self._flat.sum())
+        self._norm = binning * float(np.prod([np.linalg.norm(w) for w in windows]))
+        # A window makes neighbouring coefficients share their noise, which raises a sum's variance by this factor.
+        shares = [
+            np.bincount(np.arange(len(w)) % side, w**2 / (w @ w)) for w, side in zip(windows, self.grid, strict=True)
+        ]
+        self.redundancy = float(np.prod(self.grid) * np.prod([share @ share for share in shares]))
+        self._overlaps = [np.correlate(w, w, "full").astype(float) / (w @ w) for w in windows]
+        self._slopes = [np.gradient(overlap) / binning for overlap in self._overlaps]
+        self._lags = [np.arange(1 - len(w), len(w)) * float(binning) for w in windows]
+
+    def clean(self, pixels: Pixels) -> Clean:
+        pixels = centre(pixels, self.field)
+        # float32 holds sums of 16-bit counts; wider types may hide their contrast below its last digit.
+        narrow = pixels.dtype.itemsize <= 2 or pixels.dtype == np.float32
+        with np.errstate(all="ignore"):
+            image, typical = self._reduce(pixels, np.float32 if narrow else np.float64)
+            if not np.isfinite(np.vdot(image, image)):
+                image, typical = self._reduce(filled(pixels), np.float64)
+            remove_spikes(image)
+            rest = float(image.sum()) / self._area
+            image -= rest * self._flat
+            size = sqrt(np.vdot(image, image))
+        if not 0 < size < np.inf:
+            raise Unusable(BLANK)
+        image *= 1 / size
+        unit = size / self._norm
+        return Clean(image.astype(np.float32, copy=False), unit, (typical + rest) / self.binning**2, unit)
+
+    def overlap(self, shift: complex, others: Sequence[complex]) -> tuple[float, complex]:
+        """The mean share of the window that a frame at `shift` has in common with others, and its gradient."""
+        apart = shift - np.asarray(others)
+        y, x, dy, dx = (
+            np.interp(along, lags, table, left=0, right=0)
+            for along, lags, table in zip(
+                2 * (apart.imag, apart.real), 2 * self._lags, self._overlaps + self._slopes, strict=True
+            )
+        )
+        return float(y @ x) / len(apart), complex(y @ dx, dy @ x) / len(apart)
+
+    def _reduce(self, pixels: Pixels, working: type[np.floating]) -> tuple[Reals, float]:
+        """The folded image without a typical binned pixel's value, and that value."""
+        image = _bin(pixels, self.binning, working)
+        sample = np.sort(image[:: len(image) // 12 + 1, :: image.shape[1] // 12 + 1], axis=None)
+        if sample[0] == sample[-1] and image.min() == image.max():
+            raise Unusable(BLANK)
+        typical = float(sample[len(sample) // 2])
+        folded = self._fold(image)
+        folded -= working(typical) * self._flat
+        return folded, typical
+
+    def _fold(self, image: Reals) -> Reals:
+        """Spoils `image`."""
+        (down, across), (rows, columns) = self._windows, self.grid
+        edge = ceil(TAPER * len(down))
+        image[:edge] *= down[:edge, None]
+        image[-edge:] *= down[-edge:, None]
+        strip = image[:rows]
+        for top in range(rows, len(image), rows):
+            strip[: len(image) - top] += image[top : top + rows]
+        strip *= across
+        folded = np.zeros(self.grid, image.dtype)
+        for left in range(0, len(across), columns):
+            folded[: len(strip), : len(across) - left] += strip[:, left : left + columns]
+        return folded
+
+
+def _window(size: int) -> Reals:
+    edge = np.minimum(np.arange(size) + 0.5, np.arange(size)[::-1] + 0.5) / (TAPER * size)
+    taper: Reals = np.sin(np.pi / 2 * np.minimum(edge, 1)).astype(np.float32) ** 2
+    return taper
+
+
+def _bin(pixels: Pixels, binning: int, working: type[np.floating]) -> Reals:
+    rows = pixels[::binning].astype(working, order="C")
+    if binning == 1:
+        return rows
+    for offset in range(1, binning):
+        np.add(rows, pixels[offset::binning], out=rows, casting="unsafe")
+    image: Reals = rows[:, ::binning] + rows[:, 1::binning]
+    for offset in range(2, binning):
+        image += rows[:, offset::binning]
+    return image

@@ -1,0 +1,60 @@
+"""One frame against the template's prediction of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from protocols.arrays import Complexes, Reals
+from tracker.band import Band
+from tracker.match import Match
+from tracker.peak import Correlation, Peak
+from tracker.search import LEAST_OVERLAP, SIGNIFICANT, escape, search
+from tracker.template import Template
+from tracker.transfer import Contrast
+from tracker.weights import Agreement
+
+
+class Comparison:
+    """Places count from the shift that `contrast` is for."""
+
+    def __init__(self, band: Band, template: Template, spectrum: Complexes, contrast: Contrast, weights: Reals):
+        self._band, self._contrast = band, contrast
+        self._predicted = predicted = template.predict(contrast)
+        self._seen = (spectrum if predicted.pattern is None else spectrum - predicted.pattern) * contrast.undo
+        cross = predicted.specimen.conj()
+        cross *= self._seen
+        cross *= predicted.certainty * weights
+        self._correlation = Correlation(band, cross)
+        self._ramp: Complexes | float = 1.0
+        self.overlap = 1.0
+
+    def locate(self, others: Sequence[complex], radius: float, *, on_peak: bool, thorough: bool) -> Match:
+        """`others` are the places of the template's frames. `on_peak` skips the search, if there is a peak here."""
+        correlation = self._correlation
+        peak = correlation.climb(0j) if on_peak else None
+        if peak is None or peak.height < SIGNIFICANT * correlation.noise:
+            correlation, peak = self._search(others, radius)
+        self._ramp = self._band.ramp(peak.offset)
+        self.overlap, slope = self._band.aperture.overlap(peak.offset, others)
+        # The windows overlap less as frames move apart, which tilts the peak and pulls its top towards the others.
+        pull = complex(*peak.breadth @ [slope.real, slope.imag]) * peak.height / max(self.overlap, LEAST_OVERLAP)
+        precision = correlation.precision(peak, correlation.cross * self._ramp, thorough=thorough)
+        return Match(peak.offset - pull, peak.height / correlation.ceiling, precision)
+
+    def contrast(self) -> Contrast:
+        """The frame's factors at the place where it was located."""
+        return Contrast(self._contrast.sine, self._contrast.cosine, self._contrast.undo * self._ramp)
+
+    def testify(self, agreement: Agreement) -> None:
+        predicted = self._predicted
+        agreement.add(predicted.specimen, self._seen * self._ramp, predicted.certainty, self._correlation.damping)
+
+    def _search(self, others: Sequence[complex], radius: float) -> tuple[Correlation, Peak]:
+        def overlap(offset: complex) -> float:
+            return self._band.aperture.overlap(offset, others)[0]
+
+        peak = search(self._correlation, radius, overlap)
+        nothing_moved = all(abs(peak.offset - other) < peak.width for other in others)
+        if nothing_moved and (freed := escape(self._correlation, others[-1], peak.width)):
+            return freed, search(freed, radius, overlap)
+        return self._correlation, peak

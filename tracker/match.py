@@ -1,0 +1,31 @@
+"""What the tracker is told about a frame, and what it finds. Lengths in pixels; a point is x + iy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf
+
+from protocols.arrays import Reals
+from tracker.peak import Precision
+
+
+@dataclass(frozen=True)
+class Expectation:
+    shift: complex = 0j
+    radius: float = inf  # the true shift is within this of `shift`, unless the stage has jumped
+    aberrations: Reals | None = None  # effective, about the tilted beam, in nm
+
+
+@dataclass(frozen=True)
+class Match:
+    """`shift` counts from an origin that all frames share."""
+
+    shift: complex
+    peak: float  # the normalised correlation with the template, up to 1
+    precision: Precision
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    reason: str
+    peak: float = 0.0

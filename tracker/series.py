@@ -1,0 +1,190 @@
+"""Frames of one field of view: their spectra, their shifts, and which of them are in the template."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from statistics import median
+
+import numpy as np
+
+from protocols.arrays import Complexes, Pixels, Reals
+from tracker.comparison import Comparison
+from tracker.defects import Unusable
+from tracker.match import Expectation, Match, Mismatch
+from tracker.pattern import PatternGauge
+from tracker.peak import Precision
+from tracker.survey import survey
+from tracker.template import Template
+from tracker.transfer import Contrast, Lens, Transfer
+from tracker.unwrap import Unwrapper
+from tracker.weights import Agreement
+
+DARK = 0.1  # of the first frame's brightness
+LOW_PEAK = 0.25  # of the recent frames' median, at equal overlap
+RECENT = 8
+YOUNG = 8  # with no more frames than this, any shift may be on the wrong peak, and is searched for afresh
+WITNESSES = 10  # frames by which rings and models are judged
+JUMP_PX = 3.0  # further than this outside its expected range, a frame may be a whole period further
+PLAIN_MUST_WIN_BY = 1.05  # the plain template has fewer unknowns, which helps it where both are right
+
+
+class Series:
+    def __init__(self, index: int, pixels: Pixels, expected: Expectation, lens: Lens | None, least_field_px: float):
+        """Raises `Unusable` if this frame cannot be the first."""
+        self._survey = survey(pixels, least_field_px, may_fold=lens is not None)
+        self.band, self.featureless = self._survey.band, self._survey.featureless
+        self.transfer = Transfer(self.band, lens)
+        self.modelled = lens is not None
+        self._gauge = PatternGauge()
+        self._level = 0.0
+        self._weights = self.band.used
+        self._spectra = {index: self._spectrum(pixels)}
+        self._aberrations: dict[int, Reals | None] = {index: expected.aberrations}
+        self._kept = {index: Match(expected.shift, 1.0, Precision(np.zeros((2, 2))))}
+        self.found: dict[int, Match | Mismatch] = dict(self._kept)
+        self._template = self._build(self._kept)
+        self._latest: Contrast | None = None  # of the frame that was located last, at its shift
+        self._pixels = pixels  # of the frame that was measured last
+        self._landmark = expected.shift, pixels  # the latest good frame
+
+    def __len__(self) -> int:
+        return len(self._kept)
+
+    def measure(self, index: int, pixels: Pixels, expected: Expectation) -> Match | Mismatch:
+        try:
+            self._spectra[index] = self._spectrum(pixels)
+        except Unusable as reason:
+            return Mismatch(str(reason))
+        self._aberrations[index] = expected.aberrations
+        self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius)
+        self._pixels = pixels
+        if isinstance(found := self.found[index], Match):
+            surprise = abs(found.shift - expected.shift)
+            if max(expected.radius, surprise) > min(self.band.period) / 4 or surprise > expected.radius + JUMP_PX:
+                self._unwrap(index, found)
+        return self.found[index]
+
+    def keep(self, index: int) -> None:
+        """Add the frame that was measured last to the template."""
+        if self._include(index):
+            self._landmark = self._kept[index].shift, self._pixels
+
+    def forget(self, before: int) -> None:
+        """Their part in the template lasts until the next `refit`. The last few good frames are never forgotten."""
+        spared = sorted(self._kept)[-YOUNG:]
+        for index in [index for index in self.found if index < before and index not in spared]:
+            del self.found[index], self._spectra[index], self._aberrations[index]
+            self._kept.pop(index, None)
+
+    def refit(self, expected: Mapping[int, Expectation], trusted: Collection[int], *, reconsider: bool) -> None:
+        """Rebuild the template from the `trusted` frames, and measure each frame against all the others."""
+        self._aberrations |= {index: expected[index].aberrations for index in expected.keys() & self.found.keys()}
+        members = {i: found for i, found in self.found.items() if isinstance(found, Match) and i in trusted}
+        self._kept = members if len(members) > 1 else self._kept
+        if reconsider:
+            self._reconsider_model()
+        self._template = self._build(self._kept)
+        agreement, witnesses = Agreement(self.band), sorted(self._kept)[-WITNESSES:]
+        for index in list(self.found):
+            guess = expected.get(index, Expectation())
+            if index not in self._kept:
+                start = found.shift if isinstance(found := self.found[index], Match) else guess.shift
+                self._locate(index, self._contrast(index, start), start, guess.radius, again=True)
+            elif len(self._kept) > 1:
+                shift = self._kept.pop(index).shift
+                self._template.remove(self._spectra[index], contrast := self._contrast(index, shift))
+                settled = len(self._kept) >= YOUNG
+                witness = agreement if index in witnesses else None
+                self._locate(index, contrast, shift, guess.radius, again=True, on_peak=settled, witness=witness)
+                self._include(index)
+        if agreement.frames > 1:
+            self._weights = agreement.weights()
+
+    def _reconsider_model(self) -> None:
+        """Take the transfer model or the plain template, whichever predicts some of the frames better."""
+        indices = sorted(self._kept)
+        sample = {index: self._kept[index] for index in indices[:: max(1, len(indices) // WITNESSES)]}
+        if len(sample) < YOUNG:
+            return
+        before, explained = self.modelled, {}
+        for self.modelled in (True, False):
+            template, agreement = self._build(sample), Agreement(self.band)
+            for index, match in sample.items():
+                template.remove(self._spectra[index], contrast := self._contrast(index, match.shift))
+                Comparison(self.band, template, self._spectra[index], contrast, self.band.used).testify(agreement)
+                template.add(self._spectra[index], contrast)
+            explained[self.modelled] = agreement.explained()
+        self.modelled = explained[False] < PLAIN_MUST_WIN_BY * explained[True]
+        if self.modelled != before:
+            self._weights = self.band.used
+
+    def _include(self, index: int) -> bool:
+        found = self.found.get(index)
+        if not isinstance(found, Match) or index in self._kept or self._latest is None:
+            return False
+        self._template.add(self._spectra[index], self._latest)
+        self._kept[index] = found
+        return True
+
+    @cached_property
+    def _unwrapper(self) -> Unwrapper:
+        return Unwrapper(self.band)
+
+    def _unwrap(self, index: int, found: Match) -> None:
+        place, landmark = self._landmark
+        try:
+            shift = place + self._unwrapper.resolve(landmark, self._pixels, found.shift - place)
+        except Unusable as reason:
+            self.found[index] = Mismatch(str(reason), found.peak)
+            return
+        if abs(shift - found.shift) > 1:  # the windows overlap differently there
+            self._locate(index, self._contrast(index, shift), shift, 0.0, on_peak=True)
+
+    def _spectrum(self, pixels: Pixels) -> Complexes:
+        frame = self.band.aperture.clean(pixels)
+        level = self._survey.level(frame)
+        self._level = self._level or level
+        if level < DARK * self._level:
+            raise Unusable("dark frame: the beam is blanked or has left the view, or the field is opaque")
+        self._gauge.observe(pixels)
+        return self.band.spectrum(frame.image, frame.unit / (level * self._survey.noise))
+
+    def _contrast(self, index: int, shift: complex) -> Contrast:
+        return self.transfer.contrast(self._aberrations[index] if self.modelled else None, shift)
+
+    def _build(self, members: Mapping[int, Match]) -> Template:
+        template, power = Template(self.band, self._gauge.power), np.zeros(self.band.shape, np.float32)
+        for index, match in members.items():
+            template.add(self._spectra[index], self._contrast(index, match.shift))
+            power += np.square(np.abs(self._spectra[index]))
+        template.fit_prior(power)
+        return template
+
+    def _locate(
+        self,
+        index: int,
+        contrast: Contrast,
+        start: complex,
+        radius: float,
+        *,
+        again: bool = False,
+        on_peak: bool = False,
+        witness: Agreement | None = None,
+    ) -> None:
+        """Find a frame that is not in the template. `contrast` is for a shift of `start`."""
+        spectrum, others = self._spectra[index], [match.shift - start for match in self._kept.values()]
+        comparison = Comparison(self.band, self._template, spectrum, contrast, self._weights)
+        try:
+            found = comparison.locate(others, radius, on_peak=on_peak, thorough=again)
+        except Unusable as reason:
+            self.found[index] = Mismatch(str(reason))
+            return
+        peaks = [match.peak for match in list(self._kept.values())[-RECENT:]]
+        if len(peaks) > 2 and found.peak < LOW_PEAK * comparison.overlap * median(peaks):
+            self.found[index] = Mismatch("its correlation peak is far below the other frames'", found.peak)
+            return
+        if witness:
+            comparison.testify(witness)
+        self.found[index] = Match(start + found.shift, found.peak, found.precision)
+        self._latest = comparison.contrast()

@@ -1,0 +1,63 @@
+"""Shifts alone, with no optics known."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.match import Expectation, Match, Mismatch
+from tracker.schedule import FINAL_PASSES, WINDOW, refit_is_due
+from tracker.tracker import Tracker, require_image
+
+STILL_PX = 0.3
+ONLY_PATTERN = "nothing has moved, and the frames are as featureless as vacuum: this may be the camera's own pattern"
+
+
+@dataclass(frozen=True)
+class Shift:
+    """How far a frame's content lies from that of the first good frame. x counts columns and y rows."""
+
+    index: int
+    shift_x_px: float | None
+    shift_y_px: float | None
+    sigma_px: float | None  # per axis
+    peak: float  # the normalised correlation with the other frames
+    flagged: bool
+    reason: str | None
+
+
+def track(frames: Iterable[ArrayLike]) -> list[Shift]:
+    """One `Shift` for each 2-D array of `frames`, which are read once, in order."""
+    tracker, latest, refitted = Tracker(), 0j, 0
+    found: dict[int, Match | Mismatch] = {}
+
+    def refit() -> None:
+        stored = range(max(0, len(found) - WINDOW), len(found))
+        found.update(tracker.refit(dict.fromkeys(stored, Expectation(latest)), stored))
+
+    for index, frame in enumerate(frames):
+        found[index] = match = tracker.measure(index, require_image(frame, index), Expectation(latest))
+        if isinstance(match, Match):
+            tracker.keep(index)
+            latest = match.shift
+        tracker.forget(len(found) - WINDOW)
+        if tracker.restarted or refit_is_due(len(found), refitted):
+            refit()
+            refitted = len(found)
+    for _ in range(FINAL_PASSES):
+        refit()
+    shifts = [match.shift for match in found.values() if isinstance(match, Match)]
+    if tracker.featureless and len(shifts) > 1 and max(abs(shift - shifts[0]) for shift in shifts) < STILL_PX:
+        found = {i: Mismatch(ONLY_PATTERN, each.peak) if isinstance(each, Match) else each for i, each in found.items()}
+    return [_reported(index, match, shifts[0] if shifts else 0j) for index, match in found.items()]
+
+
+def _reported(index: int, found: Match | Mismatch, origin: complex) -> Shift:
+    if isinstance(found, Mismatch):
+        return Shift(index, None, None, None, found.peak, True, found.reason)
+    shift, sigma = found.shift - origin, sqrt(float(np.trace(found.precision.covariance)) / 2)
+    return Shift(index, shift.real, shift.imag, sigma, found.peak, False, None)

@@ -1,0 +1,93 @@
+"""The predicted template: per coefficient, a ridge regression of the accepted frames on P, A and the camera's Z.
+
+F = (P·sin e + A·cos e)·conj(undo) + Z + noise, in units where the noise has power 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocols.arrays import Complexes, Reals
+from tracker.band import Band
+from tracker.transfer import Contrast
+
+AMPLITUDE_SHARE = 0.1  # the prior's power of A over that of P
+# Bounds on the prior's power of P: no ring is ever ruled out, and the equations stay solvable in float32.
+WEAKEST, STRONGEST = 0.02, 1000.0
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a frame should be, in the specimen's frame of reference."""
+
+    specimen: Complexes
+    certainty: Reals  # 1 / (1 + the prediction's own variance)
+    pattern: Complexes | None  # in the camera's frame of reference
+
+
+class Template:
+    """Running sums. `ridge` is 1 / the prior's power of P, and `pattern_power(count)` that of Z."""
+
+    def __init__(self, band: Band, pattern_power: Callable[[int], float]) -> None:
+        self._band = band
+        self.count = 0
+        self._pattern_power = pattern_power
+        self._ridge: Reals = np.ones(band.shape, np.float32)
+        self._ss, self._sc, self._cc = np.zeros((3, *band.shape), np.float32)
+        self._sf, self._cf, self._su, self._cu, self._f = np.zeros((5, *band.shape), np.complex64)
+
+    def add(self, spectrum: Complexes, contrast: Contrast) -> None:
+        self._accumulate(np.add, spectrum, contrast)
+        self.count += 1
+
+    def remove(self, spectrum: Complexes, contrast: Contrast) -> None:
+        self._accumulate(np.subtract, spectrum, contrast)
+        self.count -= 1
+
+    def fit_prior(self, total_power: Reals) -> None:
+        """Take the prior's power of P from `total_power`, the sum of |F|² over the frames that were added."""
+        band = self._band
+        signal = np.maximum(band.ring_power(total_power) / self.count - 1, WEAKEST)
+        passed = band.ring_sums(self._ss + AMPLITUDE_SHARE * self._cc) / self.count
+        power = signal * band.ring_sizes / np.maximum(passed, 1e-9)
+        self._ridge = band.per_coefficient(1 / np.clip(power, WEAKEST, STRONGEST))
+
+    def predict(self, contrast: Contrast) -> Prediction:
+        """Solves [[a, b], [conj b, d]]·[P, A] = [p, q], the normal equations with Z eliminated."""
+        a, d = self._ss + self._ridge, self._cc + self._ridge * np.float32(1 / AMPLITUDE_SHARE)
+        power = self._pattern_power(self.count)
+        share = np.float32(power / (1 + self.count * power))
+        if share:
+            su, cu = self._su.conj() * share, self._cu.conj() * share
+            a -= (self._su * su).real
+            d -= (self._cu * cu).real
+            b, f = self._sc - self._su * cu, self._f * share
+            p, q = self._sf - self._su * f, self._cf - self._cu * f
+        else:
+            b, p, q = self._sc, self._sf, self._cf
+        b_conj = b.conj()
+        inverse = 1 / (a * d - (b * b_conj).real)
+        phase, amplitude = (d * p - b * q) * inverse, (a * q - b_conj * p) * inverse
+        s, c = contrast.sine, contrast.cosine
+        variance = (s * (d * s - 2 * b.real * c) + a * c * c) * inverse
+        pattern = f - su * phase - cu * amplitude if share else None
+        specimen = np.asarray(phase * s + amplitude * c, np.complex64)
+        return Prediction(specimen, 1 / (1 + np.abs(variance)), pattern)
+
+    def _accumulate(self, operation: np.ufunc, spectrum: Complexes, contrast: Contrast) -> None:
+        s, c = contrast.sine, contrast.cosine
+        su, cu = contrast.undo * s, contrast.undo * c
+        for total, term in (
+            (self._ss, s * s),
+            (self._sc, s * c),
+            (self._cc, c * c),
+            (self._su, su),
+            (self._cu, cu),
+            (self._sf, su * spectrum),
+            (self._cf, cu * spectrum),
+            (self._f, spectrum),
+        ):
+            operation(total, term, out=total)
