@@ -82,12 +82,9 @@ def _draw_peaks(axes: Axes, run: Run) -> None:
 
 
 def _draw_drift(axes: Axes, run: Run) -> None:
-    """c11 is where the image would be without a probe tilt."""
-    times = {frame.index: frame.time_s - run.frames[0].time_s for frame in run.frames if not frame.flagged}
-    path = {each.index: each.aberrations["c11"].value for each in run.estimates if "c11" in each.aberrations}
-    used = [index for index in path if index in times]
+    path = run.image_path()
     axes.set(title="Drift", xlabel="time (s)", ylabel="image position (nm)")
-    _draw_xy(axes, [times[index] for index in used], [path[index] for index in used], "-")
+    _draw_xy(axes, list(path), list(path.values()), "-")
 
 
 def _draw_residuals(axes: Axes, run: Run) -> None:

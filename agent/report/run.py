@@ -9,6 +9,7 @@ import numpy as np
 from agent.events import Corrected, Estimated, Notice
 from agent.recording import Recording
 from agent.results import Correction, FrameResult, Value
+from protocols.aberrations import effective
 
 NEARLY_UNTILTED_MRAD = 0.05  # adds under 0.03 nm of defocus at any Cs
 
@@ -41,6 +42,17 @@ class Run:
     @property
     def final(self) -> dict[str, Value]:
         return self.views[-1].aberrations
+
+    def image_path(self) -> dict[float, complex]:
+        """By time, where the image would be without a probe tilt: its shift, less the estimated effect of tilt."""
+        live, path = {each.index: each.aberrations for each in self.estimates}, {}
+        for frame in self.frames:
+            if frame.flagged or frame.shift_x_nm is None or frame.shift_y_nm is None or frame.index not in live:
+                continue
+            known = {name: value.value for name, value in (self.final | live[frame.index]).items() if name != "c11"}
+            by_tilt = effective(known, 1e-3 * tilt_mrad(frame))["c11"]
+            path[frame.time_s - self.frames[0].time_s] = complex(frame.shift_x_nm, frame.shift_y_nm) - by_tilt
+        return path
 
     def target(self, name: str) -> float:
         return self.recording.config.target.defocus_nm if name == "c20" else 0.0

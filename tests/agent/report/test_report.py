@@ -153,6 +153,12 @@ def test_the_rings_stand_beside_the_shifts(tmp_path, monkeypatch, defocus_nm, su
     assert opinion.table.rows[0][:4] == ["After", "Defocus, C1", "−501.00 ± 0.60 nm", f"−{-defocus_nm} ± 5.0 nm"]
 
 
+def test_drift_is_the_shift_less_what_the_tilt_adds(tmp_path):
+    path = gather(open_recording(record(tmp_path, GOOD))).image_path()
+    by_tilt = (-900 + 80j) * 0.003 + 8100 * 0.003**2  # c20·t + c22·t + c31·t², for a tilt and a coma along x
+    assert (path[0.0], path[0.1]) == pytest.approx((0.1 + 0.2j, 0.1 + 0.2j - by_tilt))
+
+
 def test_values_take_the_usual_units_and_the_digits_of_their_sigmas():
     assert [with_sigma(-0.001, 1.234), with_sigma(567.8, 123)] == ["0.0 ± 1.2", "570 ± 120"]
     assert usual_value("c40", Value(2.7e6, 0, 2e4, 0)) == "2.700 ± 0.020 mm"
