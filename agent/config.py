@@ -28,8 +28,8 @@ class Pattern(Section, frozen=True):
     frames: FrameCount = 60  # of a designed pattern, and of a run that only measures
     frame_period_s: Size = 0.1  # for design, and for tilt tables without times
     first_tilt_mrad: TiltMrad = 1.0
-    ramp_frames: Annotated[int, Meta(ge=0, le=MAX_FRAMES)] = 15
-    max_tilt_mrad: TiltMrad = 10.0
+    ramp_frames: Annotated[int, Meta(ge=0, le=MAX_FRAMES)] = 6
+    max_tilt_mrad: TiltMrad = 15.0
 
     def __post_init__(self) -> None:
         if self.first_tilt_mrad > self.max_tilt_mrad:

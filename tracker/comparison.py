@@ -28,11 +28,11 @@ class Comparison:
         self._ramp: Complexes | float = 1.0
         self.overlap = 1.0
 
-    def locate(self, others: Sequence[complex], radius: float, *, on_peak: bool, thorough: bool) -> Match:
-        """`others` are the places of the template's frames. `on_peak` skips the search, if there is a peak here."""
+    def locate(self, others: Sequence[complex], radius: float, *, enough: float, thorough: bool) -> Match:
+        """`others` are the places of the template's frames. If the peak here is `enough`, no other is searched for."""
         correlation = self._correlation
-        peak = correlation.climb(0j) if on_peak else None
-        if peak is None or peak.height < SIGNIFICANT * correlation.noise:
+        peak = correlation.climb(0j) if enough < 1 else None
+        if peak is None or peak.height < max(SIGNIFICANT * correlation.noise, enough * correlation.ceiling):
             correlation, peak = self._search(others, radius)
         self._ramp = self._band.ramp(peak.offset)
         self.overlap, slope = self._band.aperture.overlap(peak.offset, others)

@@ -23,12 +23,13 @@ class PatternGauge:
         if len(self._shares) >= PAIRS:
             return
         patch = centre(pixels, PATCH)
-        patch = patch[: patch.shape[0] & ~1, : patch.shape[1] & ~1].astype(np.float64)
+        patch = patch[: patch.shape[0] & ~1, : patch.shape[1] & ~1]
         with np.errstate(all="ignore"):
-            checker = np.nan_to_num(
-                patch[::2, ::2] - patch[1::2, ::2] - patch[::2, 1::2] + patch[1::2, 1::2], False, 0, 0, 0
-            )
-        scale = float(np.mean(np.minimum(np.abs(checker), np.percentile(np.abs(checker[::3, ::3]), 99))))
+            rows = np.subtract(patch[::2], patch[1::2], dtype=np.float64)
+            checker = rows[:, ::2] - rows[:, 1::2]
+        checker[~np.isfinite(checker)] = 0
+        sample = np.sort(np.abs(checker[::4, ::4]), axis=None)
+        scale = float(sample[: -len(sample) // 100].mean())
         if not 0 < scale < np.inf:
             return
         checker = np.clip(checker / scale, -5, 5).ravel()  # hot pixels are replaced, so they do not count

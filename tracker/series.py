@@ -22,6 +22,8 @@ from tracker.weights import Agreement
 
 DARK = 0.1  # of the first frame's brightness
 LOW_PEAK = 0.25  # of the recent frames' median, at equal overlap
+USUAL_PEAK = 0.8  # likewise: such a peak where one is expected is the right one
+SURE_RADIUS = 0.4  # of the shortest period: the expected place is then on the peak
 RECENT = 8
 YOUNG = 8  # with no more frames than this, any shift may be on the wrong peak, and is searched for afresh
 WITNESSES = 10  # frames by which rings and models are judged
@@ -57,11 +59,13 @@ class Series:
         except Unusable as reason:
             return Mismatch(str(reason))
         self._aberrations[index] = expected.aberrations
-        self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius)
+        sure = len(self._kept) >= YOUNG and expected.radius < SURE_RADIUS / self.band.reach
+        enough = USUAL_PEAK * self._usual_peak() if sure else 1.0
+        self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius, enough)
         self._pixels = pixels
         if isinstance(found := self.found[index], Match):
             surprise = abs(found.shift - expected.shift)
-            if max(expected.radius, surprise) > min(self.band.period) / 4 or surprise > expected.radius + JUMP_PX:
+            if expected.radius + surprise > min(self.band.period) / 2 or surprise > expected.radius + JUMP_PX:
                 self._unwrap(index, found)
         return self.found[index]
 
@@ -69,6 +73,7 @@ class Series:
         """Add the frame that was measured last to the template."""
         if self._include(index):
             self._landmark = self._kept[index].shift, self._pixels
+            self._template.solve()
 
     def forget(self, before: int) -> None:
         """Their part in the template lasts until the next `refit`. The last few good frames are never forgotten."""
@@ -94,9 +99,9 @@ class Series:
             elif len(self._kept) > 1:
                 shift = self._kept.pop(index).shift
                 self._template.remove(self._spectra[index], contrast := self._contrast(index, shift))
-                settled = len(self._kept) >= YOUNG
+                enough = 0.0 if len(self._kept) >= YOUNG else 1.0
                 witness = agreement if index in witnesses else None
-                self._locate(index, contrast, shift, guess.radius, again=True, on_peak=settled, witness=witness)
+                self._locate(index, contrast, shift, guess.radius, enough, again=True, witness=witness)
                 self._include(index)
         if agreement.frames > 1:
             self._weights = agreement.weights()
@@ -119,6 +124,9 @@ class Series:
         if self.modelled != before:
             self._weights = self.band.used
 
+    def _usual_peak(self) -> float:
+        return median(match.peak for match in list(self._kept.values())[-RECENT:])
+
     def _include(self, index: int) -> bool:
         found = self.found.get(index)
         if not isinstance(found, Match) or index in self._kept or self._latest is None:
@@ -139,7 +147,7 @@ class Series:
             self.found[index] = Mismatch(str(reason), found.peak)
             return
         if abs(shift - found.shift) > 1:  # the windows overlap differently there
-            self._locate(index, self._contrast(index, shift), shift, 0.0, on_peak=True)
+            self._locate(index, self._contrast(index, shift), shift, 0.0, 0.0)
 
     def _spectrum(self, pixels: Pixels) -> Complexes:
         frame = self.band.aperture.clean(pixels)
@@ -167,21 +175,20 @@ class Series:
         contrast: Contrast,
         start: complex,
         radius: float,
+        enough: float = 1.0,
         *,
         again: bool = False,
-        on_peak: bool = False,
         witness: Agreement | None = None,
     ) -> None:
         """Find a frame that is not in the template. `contrast` is for a shift of `start`."""
         spectrum, others = self._spectra[index], [match.shift - start for match in self._kept.values()]
         comparison = Comparison(self.band, self._template, spectrum, contrast, self._weights)
         try:
-            found = comparison.locate(others, radius, on_peak=on_peak, thorough=again)
+            found = comparison.locate(others, radius, enough=enough, thorough=again)
         except Unusable as reason:
             self.found[index] = Mismatch(str(reason))
             return
-        peaks = [match.peak for match in list(self._kept.values())[-RECENT:]]
-        if len(peaks) > 2 and found.peak < LOW_PEAK * comparison.overlap * median(peaks):
+        if len(others) > 2 and found.peak < LOW_PEAK * comparison.overlap * self._usual_peak():
             self.found[index] = Mismatch("its correlation peak is far below the other frames'", found.peak)
             return
         if witness:

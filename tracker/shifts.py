@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.match import Expectation, Match, Mismatch
-from tracker.schedule import FINAL_PASSES, WINDOW, refit_is_due
+from tracker.schedule import KEPT, MOST_FINAL_PASSES, WINDOW, have_settled, refit_is_due
 from tracker.tracker import Tracker, require_image
 
 STILL_PX = 0.3
@@ -32,24 +32,27 @@ class Shift:
 
 def track(frames: Iterable[ArrayLike]) -> list[Shift]:
     """One `Shift` for each 2-D array of `frames`, which are read once, in order."""
-    tracker, latest, refitted = Tracker(), 0j, 0
+    tracker, latest, refitted, first = Tracker(), 0j, 0, 0
     found: dict[int, Match | Mismatch] = {}
 
-    def refit() -> None:
-        stored = range(max(0, len(found) - WINDOW), len(found))
-        found.update(tracker.refit(dict.fromkeys(stored, Expectation(latest)), stored))
+    def refit() -> bool:
+        stored = range(first, len(found))
+        before = [found[index] for index in stored]
+        found.update(tracker.refit(dict.fromkeys(stored, Expectation(latest)), found.keys()))
+        return have_settled(before, [found[index] for index in stored])
 
     for index, frame in enumerate(frames):
         found[index] = match = tracker.measure(index, require_image(frame, index), Expectation(latest))
         if isinstance(match, Match):
             tracker.keep(index)
             latest = match.shift
-        tracker.forget(len(found) - WINDOW)
         if tracker.restarted or refit_is_due(len(found), refitted):
             refit()
-            refitted = len(found)
-    for _ in range(FINAL_PASSES):
-        refit()
+            refitted, first = len(found), len(found) - KEPT if len(found) > WINDOW else 0
+            tracker.forget(first)
+    for _ in range(MOST_FINAL_PASSES):
+        if refit():
+            break
     shifts = [match.shift for match in found.values() if isinstance(match, Match)]
     if tracker.featureless and len(shifts) > 1 and max(abs(shift - shifts[0]) for shift in shifts) < STILL_PX:
         found = {i: Mismatch(ONLY_PATTERN, each.peak) if isinstance(each, Match) else each for i, each in found.items()}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import product
-from math import sqrt
+from math import log2, sqrt
 
 import numpy as np
 
@@ -66,14 +66,15 @@ def _choose(
     fields = [shape]
     while (side := max(fields[-1]) // 2) >= max(least_field_px, SURVEY_SIDE):
         fields.append((min(shape[0], side), min(shape[1], side)))
-    best, most = (shape, MOST_REACH, 1), -1.0
-    for count in COEFFICIENTS:
+    best, best_merit, best_information = (shape, MOST_REACH, 1), -1.0, 0.0
+    for doublings, count in enumerate(COEFFICIENTS):
         for field, folds in product(fields, all_folds):
             area = field[0] * field[1] / folds**2
             reach = min(sqrt(count / 2 / area), MOST_REACH)
             information = area * within[int(reach * SURVEY_SIDE)]  # 1 / the variance of a shift, per axis
-            if information > WORTHWHILE * most and (folds == 1 or min(field) >= folds * LEAST_PERIOD):
-                best, most = (field, reach, folds), information
-        if most >= GOOD_ENOUGH_PX**-2:
+            merit = information / WORTHWHILE ** (doublings + log2(folds * max(shape) / max(field)))
+            if merit > best_merit and (folds == 1 or min(field) >= folds * LEAST_PERIOD):
+                best, best_merit, best_information = (field, reach, folds), merit, information
+        if best_information >= GOOD_ENOUGH_PX**-2:
             break
     return best

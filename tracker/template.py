@@ -28,12 +28,25 @@ class Prediction:
     pattern: Complexes | None  # in the camera's frame of reference
 
 
+@dataclass(frozen=True)
+class _Solution:
+    pattern_power: float
+    phase: Complexes
+    amplitude: Complexes
+    pattern: Complexes | None
+    # The variance of P·s + A·c is pp·s² + pa·s·c + aa·c².
+    pp: Reals
+    pa: Reals
+    aa: Reals
+
+
 class Template:
     """Running sums. `ridge` is 1 / the prior's power of P, and `pattern_power(count)` that of Z."""
 
     def __init__(self, band: Band, pattern_power: Callable[[int], float]) -> None:
         self._band = band
         self.count = 0
+        self._solution: _Solution | None = None
         self._pattern_power = pattern_power
         self._ridge: Reals = np.ones(band.shape, np.float32)
         self._ss, self._sc, self._cc = np.zeros((3, *band.shape), np.float32)
@@ -54,11 +67,22 @@ class Template:
         passed = band.ring_sums(self._ss + AMPLITUDE_SHARE * self._cc) / self.count
         power = signal * band.ring_sizes / np.maximum(passed, 1e-9)
         self._ridge = band.per_coefficient(1 / np.clip(power, WEAKEST, STRONGEST))
+        self._solution = None
 
     def predict(self, contrast: Contrast) -> Prediction:
-        """Solves [[a, b], [conj b, d]]·[P, A] = [p, q], the normal equations with Z eliminated."""
-        a, d = self._ss + self._ridge, self._cc + self._ridge * np.float32(1 / AMPLITUDE_SHARE)
+        solution, s, c = self.solve(), contrast.sine, contrast.cosine
+        specimen = solution.phase * s
+        specimen += solution.amplitude * c
+        variance = s * (solution.pp * s + solution.pa * c) + solution.aa * c * c
+        return Prediction(specimen, 1 / (1 + np.abs(variance)), solution.pattern)
+
+    def solve(self) -> _Solution:
+        """[[a, b], [conj b, d]]·[P, A] = [p, q] are the normal equations with Z eliminated."""
         power = self._pattern_power(self.count)
+        if self._solution and self._solution.pattern_power == power:
+            return self._solution
+        b: Complexes | Reals
+        a, d = self._ss + self._ridge, self._cc + self._ridge * np.float32(1 / AMPLITUDE_SHARE)
         share = np.float32(power / (1 + self.count * power))
         if share:
             su, cu = self._su.conj() * share, self._cu.conj() * share
@@ -68,17 +92,15 @@ class Template:
             p, q = self._sf - self._su * f, self._cf - self._cu * f
         else:
             b, p, q = self._sc, self._sf, self._cf
-        b_conj = b.conj()
-        inverse = 1 / (a * d - (b * b_conj).real)
-        phase, amplitude = (d * p - b * q) * inverse, (a * q - b_conj * p) * inverse
-        s, c = contrast.sine, contrast.cosine
-        variance = (s * (d * s - 2 * b.real * c) + a * c * c) * inverse
+        inverse = 1 / (a * d - (b * b.conj()).real)
+        a, b, d = a * inverse, b * inverse, d * inverse
+        phase, amplitude = d * p - b * q, a * q - b.conj() * p
         pattern = f - su * phase - cu * amplitude if share else None
-        specimen = np.asarray(phase * s + amplitude * c, np.complex64)
-        return Prediction(specimen, 1 / (1 + np.abs(variance)), pattern)
+        self._solution = _Solution(power, phase, amplitude, pattern, d, -2 * b.real, a)
+        return self._solution
 
     def _accumulate(self, operation: np.ufunc, spectrum: Complexes, contrast: Contrast) -> None:
-        s, c = contrast.sine, contrast.cosine
+        s, c, self._solution = contrast.sine, contrast.cosine, None
         su, cu = contrast.undo * s, contrast.undo * c
         for total, term in (
             (self._ss, s * s),

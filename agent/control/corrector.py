@@ -16,6 +16,7 @@ Estimate = Mapping[str, Value]
 CONFIRM_SIGMAS = 3.0  # between the estimate and the edge of its tolerance
 SIGNIFICANT = 3.0  # sigmas; a smaller error starts no correction
 ALONG_FOR_THE_RIDE = 2.0  # sigmas; a smaller error is not even part of one
+TRIM = 2.0  # tolerances; a correction this small can do no harm, and needs one sigma less
 NEGLIGIBLE = 0.2  # of the tolerance
 USABLE_CS_NM = 1e5  # below it, the tilt that would remove any noticeable coma is beyond every limit
 # A knob whose effect misses its move by more than this share of it does too little, too much, or the wrong thing.
@@ -110,6 +111,7 @@ class Corrector:
 
     def _stands_out(self, name: str, estimate: Estimate, sigmas: float, value: complex | None = None) -> bool:
         error = abs(self.error(name, estimate[name].value if value is None else value))
+        sigmas -= error < TRIM * self._tolerance[name]
         return error > max(sigmas * estimate[name].sigma, NEGLIGIBLE * self._tolerance[name])
 
     def _within_limits(self, name: str, move: complex, estimate: Estimate, nm_per_unit: float = 1.0) -> complex:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from agent.design.planner import Planner
 from agent.estimation.pipeline import Pipeline
 from tracker.match import Mismatch
@@ -14,6 +16,7 @@ CARRIED_RAMP = 4  # a filter that is carried over knows the defocus, and can cli
 SHRINK, SMALLEST = 0.8, 0.1  # the latter of the first tilt
 RECOVERY = 0.15  # per good frame, divided by the square of the times that the tilts had to shrink
 RECENT = 4
+_PROBES = np.outer([1, 0.5], np.exp(0.25j * np.pi * np.arange(4))).ravel()
 
 
 class Tilts:
@@ -56,8 +59,8 @@ class Tilts:
             self._ceiling = max(smallest, SHRINK * min(self._ceiling, max(failed)))
 
     def _shift_nm(self, tilt: float) -> float:
-        """The largest that defocus, astigmatism and Cs may give."""
+        """The largest to expect, in any direction, at this tilt or at half of it."""
         model, belief = self._pipeline.model, self._pipeline.history.belief
-        sizes = (abs(belief.mean) + abs(belief.covariance.diagonal()) ** 0.5) * model.scale
-        terms = (("c20", tilt), ("c22", tilt), ("c40", tilt**3))
-        return sum(float(sizes[model.slots[name]].max()) * factor for name, factor in terms if name in model.slots)
+        rows = model.observation(tilt * _PROBES) - model.observation(0j)
+        sigmas = np.sqrt(np.abs(((rows @ belief.covariance) * rows).sum(axis=(1, 2))))
+        return float((np.linalg.norm(rows @ belief.mean, axis=1) + sigmas).max())

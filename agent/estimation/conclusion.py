@@ -13,7 +13,7 @@ from agent.estimation.fit import PRIOR_FREEDOM
 from agent.estimation.kalman import Belief
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.pipeline import Pipeline
-from agent.estimation.systematics import miscalibration, rotation_angle
+from agent.estimation.systematics import miscalibration, rotation_angle, truncation
 from agent.results import Result, Value, pair
 from protocols.arrays import Reals
 
@@ -37,7 +37,8 @@ def aberrations(pipeline: Pipeline, belief: Belief | None = None) -> dict[str, V
     """Now, or for another belief, with every known error in the sigmas."""
     model = pipeline.model
     state, variances = _in_nm(pipeline, belief)
-    sigmas = np.sqrt(variances + pipeline.misfit + miscalibration(model, state, variances, pipeline.setup.tilt_error))
+    systematic = miscalibration(model, state, variances, pipeline.setup.tilt_error)
+    sigmas = np.sqrt(variances + systematic + pipeline.misfit + truncation(model, pipeline.largest_tilt))
     values, errors = state.tolist(), sigmas.tolist()
     found = {}
     for name, where in model.slots.items():

@@ -18,13 +18,14 @@ from protocols.aberrations import tilt_matrix
 from protocols.arrays import Reals
 
 ACTS_ON = {Knob.DEFOCUS: "c20", Knob.STIGMATOR: "c22", Knob.COMA: "c31"}
-# One sigma of what a knob does, as a share of its move. So wide that a stuck or reversed knob is no outlier, and
-# that only later frames can confirm a correction.
-ACTUATOR_ERROR = 0.7
-LEAST_ERROR = {Knob.DEFOCUS: 0.3, Knob.STIGMATOR: 0.3, Knob.BEAM_TILT: 3e-6, Knob.COMA: 20.0}  # hysteresis
+# One sigma of what a knob does, as a share of its move. For a trim, it is the gain's error and the hysteresis. Beyond
+# that it is so wide that a stuck or reversed knob is no outlier, which costs nothing: the next frames say far more.
+TRIM_ERROR, MOVE_ERROR = 0.15, 0.7
+TRIM = {Knob.DEFOCUS: 6.0, Knob.STIGMATOR: 5.0, Knob.BEAM_TILT: 50e-6, Knob.COMA: 400.0}
+LEAST_ERROR = 0.02  # of TRIM
 # No lens is perfectly centred: nm of image jump per unit of the knob, and for any move at all.
 IMAGE_JUMP = {Knob.DEFOCUS: 5e-3, Knob.STIGMATOR: 5e-3, Knob.BEAM_TILT: 100.0, Knob.COMA: 3e-5}
-LEAST_JUMP_NM = 0.02
+LEAST_JUMP_NM = 0.01
 ANYWHERE_NM = 200.0  # one sigma of a position about which nothing is known
 _SMALL_TILT = 1e-6
 
@@ -65,7 +66,7 @@ class Dynamics:
         offset, noise = np.zeros(model.size), np.zeros((model.size, model.size))
         variances = np.zeros(model.size)
         for knob, move in moves.items():
-            error = ACTUATOR_ERROR * abs(move) + LEAST_ERROR[knob]
+            error = max(TRIM_ERROR * abs(move) + LEAST_ERROR * TRIM[knob], MOVE_ERROR * (abs(move) - TRIM[knob]))
             variances[model.slots["c11"]] += (IMAGE_JUMP[knob] * abs(move) + LEAST_JUMP_NM) ** 2
             if knob is Knob.BEAM_TILT:
                 matrix, state = self._tilted(move), mean * model.scale

@@ -20,15 +20,15 @@ from protocols import Knob
 from protocols.aberrations import tilt_matrix, wavelength_nm
 from protocols.arrays import Pixels, Reals
 from tracker.match import Expectation, Match, Mismatch
-from tracker.schedule import FINAL_PASSES, WINDOW, refit_is_due
+from tracker.schedule import KEPT, MOST_FINAL_PASSES, WINDOW, have_settled, refit_is_due
 from tracker.tracker import Tracker
 from tracker.transfer import Lens
 
 SEARCH_SIGMAS = 3.5
 STALE_RAD = 0.25  # of phase, between the estimate and the one that the template was built with
 PATIENCE = 0.15  # of the window: the fewest frames between two refits for staleness
-RECONSIDER_EVERY = 3.0  # the transfer model is tested each time the frames have grown by this factor
-FIRST_RECONSIDERED = 24
+RECONSIDER_EVERY = 2.0  # the transfer model is tested each time the frames have grown by this factor
+FIRST_RECONSIDERED = 16
 WITNESSES = 5  # good frames after a correction: three numbers more than it sets free
 REPEATED = "it repeats the previous frame"
 _NO_NOISE = np.zeros((2, 2))
@@ -49,6 +49,7 @@ class Pipeline:
         self.tracker = Tracker(Lens(self.model.order, wavelength_nm(setup.voltage_kv), setup.pixel_size_nm))
         self.fitted_from = 0  # the first frame that the latest refit looked at
         self.initial = self.history.belief  # at the first frame, given the later ones
+        self.largest_tilt = 0.0
         self.misfit: Reals = np.zeros(self.model.size)
         self._refitted, self._reconsider_at = 0, FIRST_RECONSIDERED
         self._templates_state = self.history.belief.mean
@@ -57,7 +58,7 @@ class Pipeline:
 
     def add(self, observation: Observation) -> FrameResult:
         index, tilt = len(self.history), observation.optics.probe_tilt
-        last = self.history.last
+        last, self.largest_tilt = self.history.last, max(self.largest_tilt, abs(tilt))
         if last and any(last.optics[knob] != observation.optics[knob] for knob in Knob):
             self._corrected_at, self._unchecked = index, True
         # A lost frame has no time of its own.
@@ -75,16 +76,16 @@ class Pipeline:
         entry = Entry(observation.time_s, tilt, found, exposed=not observation.problem)
         if isinstance(found, Mismatch):
             self.history.skip(forecast)
-        elif self.history.offer(forecast, *self._in_nm(found)):
-            self.tracker.keep(index)
         else:
-            entry.outlier = True
+            entry.outlier = not self.history.offer(forecast, *self._in_nm(found))
         self.ledger.entries.append(entry)
         return self.ledger.result(index)
 
     def tidy(self) -> bool:
-        """The work that is off the frame's path: a refit, if one is due. Says whether there was one."""
+        """What is off the frame's path: it enters the template. Says whether a refit was due as well."""
         history = self.history
+        if not self.ledger.entries[-1].reason:
+            self.tracker.keep(len(history) - 1)
         witnessed = self._unchecked and self.witnesses() >= WITNESSES
         due = witnessed or self.tracker.restarted or refit_is_due(len(history), self._refitted) or self._is_stale()
         if not due and self._disputed():
@@ -94,27 +95,31 @@ class Pipeline:
         if due:
             self._unchecked &= not witnessed
             self.refit()
+            history.forget(len(history) - KEPT if len(history) > WINDOW else 0)
+            self.tracker.forget(history.first)
         return due
 
-    def refit(self, passes: int = 1) -> None:
+    def refit(self) -> None:
         """Measure the stored frames again with all that is now known, and filter them again."""
         history = self.history
-        if not len(history):
-            return
-        fit = self._refilter(critical=False)
-        for remaining in reversed(range(passes)):
-            self._remeasure(fit)
-            fit = self._refilter(critical=remaining in (0, passes - 1))
+        if self.tracker.restarted:  # the filter still rests on the frames that were given up
+            self._remeasure(self._refilter(critical=False))
+        self._remeasure(self._refilter(critical=False))
+        self._templates_state = history.belief.mean
+        fit = self._refilter(critical=True)
         precisions = {k: each.precision for k in fit.inliers if isinstance(each := self._found(k), Match)}
         self.misfit = misfit(fit, precisions, self.setup.pixel_size_nm)
-        self._refitted, self._templates_state = len(history), history.belief.mean
-        history.forget(len(history) - WINDOW // 4 if len(history) > WINDOW else 0)
-        self.tracker.forget(history.first)
+        self._refitted = len(history)
 
     def finish(self) -> None:
         """The last passes over the frames."""
-        self._reconsider_at = 0
-        self.refit(FINAL_PASSES)
+        self._reconsider_at = min(self._reconsider_at, len(self.history))
+        for _ in range(MOST_FINAL_PASSES if len(self.history) else 0):
+            before = [None if entry.reason else entry.found for entry in self.ledger.entries[self.history.first :]]
+            since = self.history.first
+            self.refit()
+            if have_settled(before, [None if entry.reason else entry.found for entry in self.ledger.entries[since:]]):
+                break
 
     def witnesses(self) -> int:
         """The good frames since the last correction or break."""

@@ -16,6 +16,8 @@ from tracker.peak import Precision
 # An error of phase that is cubic in frequency moves the peak this many times further than it moves it relative to
 # the peak of the lower frequencies.
 BIAS_PER_DISAGREEMENT = 2.5
+# Typical sizes by order, in nm, of the aberrations that a model may leave out.
+TYPICAL_NM = {3: 5e3, 4: 3e6, 5: 1e5, 6: 3e6}
 
 
 def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) -> Reals:
@@ -33,6 +35,15 @@ def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) 
         samples[k] = replace(samples[k], shift=bias + samples[k].shift)
     other = Fit(fit.dynamics, fit.start, samples, fit.account, fit.noise, learn=False)
     return ((other.forward.filtered[-1].mean - fit.forward.filtered[-1].mean) * scale) ** 2
+
+
+def truncation(model: StateModel, largest_tilt: float) -> Reals:
+    """An aberration beyond the model passes for one that is two orders lower, and smaller by the tilt squared."""
+    added = np.zeros(model.size)
+    for name, where in model.slots.items():
+        if (left_out := int(name[1]) + 2) > model.order:
+            added[where] = (TYPICAL_NM.get(left_out, 0.0) * largest_tilt**2) ** 2
+    return added
 
 
 def miscalibration(model: StateModel, state: Reals, variances: Reals, tilt_error: float) -> Reals:

@@ -10,7 +10,7 @@ WALKS = ProcessNoise(c20_nm=1.0, drift_nm_s=0.05)
 def config(order=4, process_noise=None, noise=CORRELATED, weights=None, **pattern):
     return Config(
         model=Model(order=order),
-        pattern=Pattern(**pattern),
+        pattern=Pattern(**{"max_tilt_mrad": 10, "ramp_frames": 15, **pattern}),
         prior=PRIOR,
         noise=noise,
         process_noise=process_noise,
