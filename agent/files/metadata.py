@@ -90,6 +90,8 @@ def _choose(
         said = "; ".join(f"the {source} says {said[0].text}" for source, said in statements.items() if said)
         raise BadInput(f"the {quantity.name} is unknown ({said or 'no .mdoc or header states it'}): {remedy}")
     source, chosen = usable[0]
+    if chosen.suspect:
+        warnings.append(f"the {quantity.name} is the {source}'s {chosen.text}; if that is a placeholder, {remedy}")
     differing = next(((where, each) for where, each in usable if not agree(each.value, chosen.value)), None)
     if differing:
         where, other = differing

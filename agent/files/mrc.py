@@ -101,7 +101,9 @@ def _bytes_are_unsigned(raw: bytes, order: str) -> bool:
 
 def _cell_pixel_size(header: Any) -> stated.Stated:
     x, y = (float(header["cella"][a]) / int(header[f"m{a}"]) if header[f"m{a}"] > 0 else math.nan for a in "xy")
-    return stated.pixel_size(x, y, "Å")
+    # mrcfile leaves the cell at zero until it is given a size. Programs that rewrite its files add their own label.
+    by_mrcfile = header["nlabl"] == 1 and header["label"][0].startswith(b"Created by mrcfile.py")
+    return stated.pixel_size(x, y, "Å", deliberate=by_mrcfile)
 
 
 def _thermo_conditions(file: BufferedIOBase, header: Any, order: str) -> tuple[stated.Stated | None, ...]:

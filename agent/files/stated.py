@@ -23,23 +23,27 @@ SAME_WITHIN = 0.01  # two statements of one value differ by rounding and by smal
 class Stated:
     value: float  # in nm or kV; NaN if what the file says is no measurement
     text: str  # for messages
+    suspect: bool = False  # it was set on purpose, but to what others use as a placeholder
 
 
 def agree(one: float, other: float) -> bool:
     return math.isclose(one, other, rel_tol=SAME_WITHIN)
 
 
-def pixel_size(x: float, y: float, unit: str) -> Stated:
-    """From the steps along both axes. Programs that know no size write exactly 1, in whatever unit they use."""
+def pixel_size(x: float, y: float, unit: str, *, deliberate: bool = False) -> Stated:
+    """From the steps along both axes. Most programs that know no size write exactly 1, in whatever unit they use.
+
+    `deliberate` says that this file's writer does not.
+    """
     text = f"{x:.6g} {unit}".strip()
     nm_per_unit = _NM_PER_UNIT.get(unicodedata.normalize("NFKC", unit).strip().lower().removesuffix("s"))
     if nm_per_unit is None:
         return Stated(math.nan, f"{text}, which is not a length")
-    if math.isclose(x, 1, rel_tol=1e-6):
+    if (one := math.isclose(x, 1, rel_tol=1e-6)) and not deliberate:
         return Stated(math.nan, f"exactly {text}, the usual placeholder")
     if y > 0 and not agree(x, y):
         return Stated(math.nan, f"{x:.6g} × {y:.6g} {unit}, which is not square")
-    return Stated(float(f"{x * nm_per_unit:.7g}"), text)  # headers hold float32: further digits are noise
+    return Stated(float(f"{x * nm_per_unit:.7g}"), text, one)  # headers hold float32: further digits are noise
 
 
 def voltage(kv: float) -> Stated:

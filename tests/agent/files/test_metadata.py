@@ -28,8 +28,11 @@ DateTime = 01-Jan-24  00:00:03
 
 @pytest.fixture
 def conditions(tmp_path):
-    def read(mdoc=None, header_a=0.5, kv=None, nm=None, name="a.mrc.mdoc", encoding="utf-8"):
-        mrcfile.write(tmp_path / "a.mrc", np.zeros((2, 6, 8), "f4"), overwrite=True, voxel_size=header_a)
+    def read(mdoc=None, header_a=0.5, kv=None, nm=None, name="a.mrc.mdoc", encoding="utf-8", label="NEWSTACK"):
+        with mrcfile.new(tmp_path / "a.mrc", np.zeros((2, 6, 8), "f4"), overwrite=True) as file:
+            file.voxel_size = header_a
+            if label:
+                file.add_label(label)
         if mdoc is not None:
             (tmp_path / name).write_bytes(mdoc.replace("\n", "\r\n").encode(encoding))
         with open_stack([tmp_path / "a.mrc"]) as stack:
@@ -90,6 +93,12 @@ def test_single_images_each_have_their_own_mdoc(tmp_path):
 def test_a_missing_or_impossible_value_is_never_guessed(conditions, value):
     with pytest.raises(BadInput, match=r"a\.mrc.*--kv.*--pixel-size-nm"):
         conditions(f"PixelSpacing = {value}\nVoltage = {value}", header_a=value)
+
+
+def test_one_angstrom_from_a_writer_that_has_another_placeholder_is_taken_with_a_warning(conditions):
+    found = conditions(header_a=1, kv=200, label=None)
+    assert found.pixel_size_nm == 0.1
+    assert "--pixel-size-nm" in found.warnings[0]
 
 
 @pytest.mark.parametrize("value", [0, nan, inf, -1, 300_000, 5e-11])
