@@ -1,6 +1,7 @@
 """The predicted template: per coefficient, a ridge regression of the accepted frames on P, A and the camera's Z.
 
-F = (P·sin e + A·cos e)·conj(undo) + Z + noise, in units where the noise has power 1.
+F = (P·sin e + A·cos e)·conj(undo) + Z + noise, in units where the noise has power 1. P and A have the same prior, so
+no kind of specimen is favoured, and an error of e that all frames share does no harm.
 """
 
 from __future__ import annotations
@@ -14,8 +15,7 @@ from protocols.arrays import Complexes, Reals
 from tracker.band import Band
 from tracker.transfer import Contrast
 
-AMPLITUDE_SHARE = 0.1  # the prior's power of A over that of P
-# Bounds on the prior's power of P: no ring is ever ruled out, and the equations stay solvable in float32.
+# Bounds on the prior's power of P and of A: no ring is ever ruled out, and the equations stay solvable in float32.
 WEAKEST, STRONGEST = 0.02, 1000.0
 
 
@@ -41,7 +41,7 @@ class _Solution:
 
 
 class Template:
-    """Running sums. `ridge` is 1 / the prior's power of P, and `pattern_power(count)` that of Z."""
+    """Running sums. `ridge` is 1 / the prior's power of P and A, and `pattern_power(count)` that of Z."""
 
     def __init__(self, band: Band, pattern_power: Callable[[int], float]) -> None:
         self._band = band
@@ -61,11 +61,9 @@ class Template:
         self.count -= 1
 
     def fit_prior(self, total_power: Reals) -> None:
-        """Take the prior's power of P from `total_power`, the sum of |F|² over the frames that were added."""
+        """Take the prior's power from `total_power`, the sum of |F|² over the frames that were added."""
         band = self._band
-        signal = np.maximum(band.ring_power(total_power) / self.count - 1, WEAKEST)
-        passed = band.ring_sums(self._ss + AMPLITUDE_SHARE * self._cc) / self.count
-        power = signal * band.ring_sizes / np.maximum(passed, 1e-9)
+        power = band.ring_power(total_power) / self.count - 1
         self._ridge = band.per_coefficient(1 / np.clip(power, WEAKEST, STRONGEST))
         self._solution = None
 
@@ -82,7 +80,7 @@ class Template:
         if self._solution and self._solution.pattern_power == power:
             return self._solution
         b: Complexes | Reals
-        a, d = self._ss + self._ridge, self._cc + self._ridge * np.float32(1 / AMPLITUDE_SHARE)
+        a, d = self._ss + self._ridge, self._cc + self._ridge
         share = np.float32(power / (1 + self.count * power))
         if share:
             su, cu = self._su.conj() * share, self._cu.conj() * share

@@ -10,9 +10,6 @@ from protocols.aberrations import basis, components
 from protocols.arrays import Complexes, Reals
 from tracker.band import Band
 
-# Specimens absorb where they retard. With this folded into e, P alone describes a typical one, and A the rest.
-AMPLITUDE_CONTRAST_RAD = 0.1
-
 
 @dataclass(frozen=True)
 class Lens:
@@ -52,7 +49,6 @@ class Transfer:
             return Contrast(*self._plain, undo)
         phases = (aberrations * self._to_rad).astype(np.float32)
         even = (phases[self._even] @ self._even_terms).reshape(undo.shape)
-        even -= np.float32(AMPLITUDE_CONTRAST_RAD)
         odd = (phases[self._odd] @ self._odd_terms).reshape(undo.shape)
         turn = np.empty_like(undo)
         turn.real, turn.imag = np.cos(odd), np.sin(odd)
