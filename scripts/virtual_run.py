@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import asyncio
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from agent.config import Config
 from agent.control.loop import ShiftLoop
-from agent.control.session import Job, conduct
+from agent.control.session import Job, Method, Session, conduct
 from agent.events import EventStream
 from agent.results import USUAL_NAMES, Result
 from protocols import Driver
 from protocols.client import Client, run_async
 from protocols.server import Server, Tamper
+from sim import VirtualMicroscope
+from sim.link import FaultyLink
 
 
 @contextmanager
@@ -29,10 +31,41 @@ def served(driver: Driver, tamper: Tamper | None = None) -> Iterator[str]:
         thread.join()
 
 
-def align(address: str, job: Job, events: EventStream | None = None) -> Result:
+@contextmanager
+def served_with_faults(microscope: VirtualMicroscope) -> Iterator[str]:
+    """With the scenario's link faults too. After a restart the server is back at once."""
+    servers, lock, ended = [], threading.Lock(), threading.Event()
+
+    def start(address: str) -> bool:
+        with lock:
+            if not ended.is_set():
+                servers.append(Server(microscope, address, tamper=FaultyLink(microscope)))
+            return not ended.is_set()
+
+    def serve() -> None:
+        servers[-1].run()
+        while start(servers[-1].address):
+            servers[-1].run()
+
+    microscope.on_restart = lambda: servers[-1].stop()
+    start("tcp://127.0.0.1:0")
+    thread = threading.Thread(target=serve)
+    thread.start()
+    try:
+        yield servers[0].address
+    finally:
+        with lock:
+            ended.set()
+        servers[-1].stop()
+        thread.join()
+
+
+def align(
+    address: str, job: Job, events: EventStream | None = None, method: Callable[[Session], Method] = ShiftLoop
+) -> Result:
     async def run() -> Result:
         async with Client.connect(address) as client:
-            return await conduct(client, job, ShiftLoop, events or EventStream(), asyncio.Event())
+            return await conduct(client, job, method, events or EventStream(), asyncio.Event())
 
     return run_async(run())
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -20,6 +20,7 @@ from agent.recording.recorder import Recorder
 from agent.results import Correction, KnobChange, Outcome, Result
 from protocols import BadInput, MicroscopeError, Optics
 from protocols.client import Client
+from protocols.errors import NoLease
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,6 +29,8 @@ UNCALIBRATED = (
     "this microscope's knobs are not in true units on the camera's axes, so a correction could go the wrong way; "
     "run `tiltloop calibrate` and pass --calibration, or pass --measure-only"
 )
+UNCONFIRMED_MOVE = "the microscope did not confirm the last move of the knobs; `tiltloop status` shows where they are"
+MAY_BE_TILTED = "The probe tilt may still be on: check the beam tilt at the microscope"
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,9 @@ class Session:
         self.recorder: Recorder | None = None
         self.warnings: list[str] = []
         self._events, self._worker = events, worker
-        self._before_correction = column.settings
+        self.failure: MicroscopeError | None = None  # what ended the method, if the microscope did
+        self._undo: list[Optics] = []  # the settings before each correction that stands
+        self._moving: asyncio.Future[None] | None = None
 
     def emit(self, event: Event) -> None:
         event = self._events.emit(event)
@@ -82,16 +87,35 @@ class Session:
         return observation
 
     async def correct(self, moves: Moves, after_frame: int) -> None:
-        self._before_correction = self.column.settings
+        self._undo.append(self.column.settings)
         self.corrections.append(Correction(after_frame, KnobChange.of(moves)))
         self.emit(Corrected(correction=self.corrections[-1]))
-        await self.column.move(moves)
+        await self._see_through(self.column.move(moves))
 
-    async def take_back(self) -> None:
-        """The latest correction."""
-        await self.column.go_to(self._before_correction)
-        self.corrections[-1] = msgspec.structs.replace(self.corrections[-1], taken_back=True)
-        self.emit(Corrected(correction=self.corrections[-1]))
+    async def take_back(self, count: int = 1) -> None:
+        """The latest corrections, the newest first."""
+
+        async def undo() -> None:
+            for at in [at for at, each in enumerate(self.corrections) if not each.taken_back][::-1][:count]:
+                await self.column.go_to(self._undo.pop())
+                self.corrections[at] = msgspec.structs.replace(self.corrections[at], taken_back=True)
+                self.emit(Corrected(correction=self.corrections[at]))
+
+        await self._see_through(undo())
+
+    async def come_to_rest(self) -> None:
+        """Giving up control drops the commands that wait, so a move that the result names has to arrive first."""
+        if self._moving:
+            await asyncio.wait([self._moving])
+            if self._moving.cancelled() or self._moving.exception():
+                self.warn(UNCONFIRMED_MOVE)
+        self.column.abandon()
+        with suppress(MicroscopeError):  # giving up control reports a microscope that is gone
+            await self.column.blank(self.job.blank_afterwards or self.column.before.blanked)
+
+    async def _see_through(self, move: Awaitable[None]) -> None:
+        self._moving = asyncio.ensure_future(move)
+        await asyncio.shield(self._moving)
 
 
 async def conduct(
@@ -99,26 +123,38 @@ async def conduct(
 ) -> Result:
     """Take control and run a method until it ends, the microscope fails or `stop` is set.
 
-    A failure before the first tilt raises. After it, there is always a result.
+    A failure before the first tilt raises. After it, there is always a result. Cancellation and an unexpected
+    exception record theirs, and pass on.
     """
     with ExitStack() as stack:
         worker = stack.enter_context(ThreadPoolExecutor(1, "numerics"))
         running: Method | None = None
         result: Result | None = None
-        ending: tuple[Outcome, str] | None = None
+        unreleased: MicroscopeError | None = None
         try:
             async with client.control():
                 session = await _open(client, job, events, worker, stack)
                 running = method(session)
-                result = await _run(session, running, stop)
+                try:
+                    result = await _run(session, running, stop)
+                except MicroscopeError as error:  # caught here, so that a failure to untilt is heard of as well
+                    session.failure = error
         except MicroscopeError as error:
             if running is None:
                 raise
-            ending = "microscope_error", str(error)
+            unreleased = error
+        except BaseException as error:
+            if running is not None:
+                cause = "cancelled" if isinstance(error, asyncio.CancelledError) else f"stopped by {error!r}"
+                _close(session, Result("interrupted", cause), None)
+            raise
         assert running is not None
+        ending = _ending(session.failure, unreleased)
         if result is None:
             result, ending = await session.compute(running.cut_short), ending or ("interrupted", "stopped on request")
-        return _close(session, result, ending)
+        result = _close(session, result, ending)
+    late = [warning for warning in session.warnings if warning not in result.warnings]  # the disk's last word
+    return msgspec.structs.replace(result, warnings=[*result.warnings, *late])
 
 
 async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoolExecutor, stack: ExitStack) -> Session:
@@ -153,19 +189,28 @@ async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoo
 
 async def _run(session: Session, method: Method, stop: asyncio.Event) -> Result | None:
     """None if it was stopped."""
-    column = session.column
-    await column.blank(False)
-    work, stopped = asyncio.ensure_future(method.run()), asyncio.ensure_future(stop.wait())
+
+    async def begin() -> Result:
+        await session.column.blank(False)
+        return await method.run()
+
+    work, stopped = asyncio.ensure_future(begin()), asyncio.ensure_future(stop.wait())
     try:
         await asyncio.wait([work, stopped], return_when=asyncio.FIRST_COMPLETED)
     finally:
         for task in (work, stopped):
             task.cancel()
         await asyncio.wait([work, stopped])
-        column.abandon()
-        with suppress(MicroscopeError):  # giving up control reports a microscope that is gone
-            await column.blank(session.job.blank_afterwards or column.before.blanked)
+        await session.come_to_rest()
     return None if work.cancelled() else work.result()
+
+
+def _ending(failure: MicroscopeError | None, unreleased: MicroscopeError | None) -> tuple[Outcome, str] | None:
+    """A server that knows of no lease has removed the tilt itself, when the lease lapsed or when it started."""
+    if failure is None and unreleased is None:
+        return None
+    tilted = unreleased is not None and not isinstance(unreleased, NoLease)
+    return "microscope_error", f"{failure or unreleased}. {MAY_BE_TILTED}" if tilted else str(failure or unreleased)
 
 
 def _close(session: Session, result: Result, ending: tuple[Outcome, str] | None) -> Result:
