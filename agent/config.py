@@ -29,7 +29,7 @@ class Pattern(Section, frozen=True):
     frame_period_s: Size = 0.1  # for design, and for tilt tables without times
     first_tilt_mrad: TiltMrad = 1.0
     ramp_frames: Annotated[int, Meta(ge=0, le=MAX_FRAMES)] = 6
-    max_tilt_mrad: TiltMrad = 15.0
+    max_tilt_mrad: TiltMrad = 18.0
 
     def __post_init__(self) -> None:
         if self.first_tilt_mrad > self.max_tilt_mrad:

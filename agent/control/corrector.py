@@ -17,6 +17,7 @@ CONFIRM_SIGMAS = 3.0  # between the estimate and the edge of its tolerance
 SIGNIFICANT = 3.0  # sigmas; a smaller error starts no correction
 ALONG_FOR_THE_RIDE = 2.0  # sigmas; a smaller error is not even part of one
 TRIM = 2.0  # tolerances; a correction this small can do no harm, and needs one sigma less
+LAST_TRIM = 1.0  # sigmas; enough once only the error itself, and not its sigma, stands in the way of confirming
 NEGLIGIBLE = 0.2  # of the tolerance
 USABLE_CS_NM = 1e5  # below it, the tilt that would remove any noticeable coma is beyond every limit
 # A knob whose effect misses its move by more than this share of it does too little, too much, or the wrong thing.
@@ -112,6 +113,8 @@ class Corrector:
     def _stands_out(self, name: str, estimate: Estimate, sigmas: float, value: complex | None = None) -> bool:
         error = abs(self.error(name, estimate[name].value if value is None else value))
         sigmas -= error < TRIM * self._tolerance[name]
+        if CONFIRM_SIGMAS * estimate[name].sigma < (1 - NEGLIGIBLE) * self._tolerance[name]:
+            sigmas = min(sigmas, LAST_TRIM)
         return error > max(sigmas * estimate[name].sigma, NEGLIGIBLE * self._tolerance[name])
 
     def _within_limits(self, name: str, move: complex, estimate: Estimate, nm_per_unit: float = 1.0) -> complex:

@@ -10,6 +10,7 @@ from agent.control.column import Column
 from agent.control.corrector import Corrector, Estimate, Plan
 from agent.estimation.conclusion import aberrations, conclude, doubt
 from agent.estimation.doubts import STILL
+from agent.estimation.dynamics import TRIM
 from agent.estimation.pipeline import WITNESSES, Pipeline
 from agent.results import USUAL_NAMES, Outcome, Result
 from protocols import Knob
@@ -18,6 +19,7 @@ HOPELESS = 15  # flagged frames in a row
 STILL_FRAMES = 30  # by then the tilts are large, and an image that has not moved never will
 # The last passes move an estimate by a fraction of a sigma. That alone does not take the confirmation away.
 FINAL_SIGMAS = 2.7
+TRIM_WITNESSES = 2  # a trim by knobs that have passed a larger move sets nothing free but the image's position
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Judge:
         self._most_frames = config.pattern.frames if measure_only else config.limits.frames
         self._corrector = Corrector(config, column.limits.keys(), pipeline.setup.cs_nm, column.allowed)
         self._on_trial: Plan | None = None  # the latest correction, until enough frames have followed it
+        self._proven: set[Knob] = set()
+        self._witnesses = WITNESSES  # that the latest correction needs
         self._ending: tuple[Outcome, str] | None = None
 
     def wants_frames(self, pending: int) -> bool:
@@ -53,6 +57,7 @@ class Judge:
         estimate = aberrations(pipeline)
         if self._on_trial and (failure := corrector.failure(self._on_trial, estimate)):
             return self._give_up("not_converged", failure)
+        self._proven |= _beyond_trims(self._on_trial) if self._on_trial else set()
         self._on_trial = None
         if not corrector.unconfirmed(estimate):
             self._ending = "converged", ""
@@ -60,7 +65,9 @@ class Judge:
             plan = corrector.plan(estimate)
             if plan and not plan.moves:
                 return self._give_up("not_converged", f"the knobs are at their limits, {self._misses(estimate)}")
-            self._on_trial = plan
+            if plan:
+                trim = not _beyond_trims(plan) and plan.moves.keys() <= self._proven
+                self._on_trial, self._witnesses = plan, TRIM_WITNESSES if trim else WITNESSES
             return Decision(plan.moves if plan else {})
         return Decision()
 
@@ -102,7 +109,8 @@ class Judge:
     def _witnessed(self) -> bool:
         """Whether enough frames have seen the microscope as it is now, and the latest ones are good."""
         pipeline = self._pipeline
-        return self._is_current() and pipeline.witnesses() >= WITNESSES and not pipeline.ledger.flagged_in_a_row()
+        enough = pipeline.witnesses() >= (WITNESSES if pipeline.history.breaks else self._witnesses)
+        return self._is_current() and enough and not pipeline.ledger.flagged_in_a_row()
 
     def _give_up(self, status: Outcome, message: str) -> Decision:
         take_back = self._on_trial is not None
@@ -115,6 +123,10 @@ class Judge:
             for name in self._corrector.unconfirmed(estimate) or self._corrector.correctable(estimate)
             if (value := estimate[name])
         )
+
+
+def _beyond_trims(plan: Plan) -> set[Knob]:
+    return {knob for knob, move in plan.moves.items() if abs(move) > TRIM[knob]}
 
 
 def _restated(result: Result, status: Outcome, message: str) -> Result:

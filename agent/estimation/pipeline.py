@@ -14,7 +14,7 @@ from agent.estimation.history import History
 from agent.estimation.kalman import Belief
 from agent.estimation.ledger import Entry, Ledger
 from agent.estimation.observation import Observation, Setup
-from agent.estimation.systematics import misfit
+from agent.estimation.systematics import misfit, shared_error
 from agent.results import FrameResult
 from protocols import Knob
 from protocols.aberrations import tilt_matrix, wavelength_nm
@@ -108,7 +108,9 @@ class Pipeline:
         self._templates_state = history.belief.mean
         fit = self._refilter(critical=True)
         precisions = {k: each.precision for k in fit.inliers if isinstance(each := self._found(k), Match)}
-        self.misfit = misfit(fit, precisions, self.setup.pixel_size_nm)
+        pixel_nm = self.setup.pixel_size_nm
+        shared = shared_error(self.model, precisions.values(), pixel_nm, self.largest_tilt)
+        self.misfit = np.maximum(misfit(fit, precisions, pixel_nm), shared)  # two views of one error
         self._refitted = len(history)
 
     def finish(self) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from math import atan2
 
@@ -18,6 +18,9 @@ from tracker.peak import Precision
 BIAS_PER_DISAGREEMENT = 2.5
 # Typical sizes by order, in nm, of the aberrations that a model may leave out.
 TYPICAL_NM = {3: 5e3, 4: 3e6, 5: 1e5, 6: 3e6}
+# Of the tracker's sigma: the error that frames of like contrast share, and that so grows with the tilt squared, as the
+# shift from coma does. Its cause is contrast beyond the linear model. Simulated metal foils have 0.8, and films less.
+SHARED_ERROR = 0.8
 
 
 def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) -> Reals:
@@ -35,6 +38,15 @@ def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) 
         samples[k] = replace(samples[k], shift=bias + samples[k].shift)
     other = Fit(fit.dynamics, fit.start, samples, fit.account, fit.noise, learn=False)
     return ((other.forward.filtered[-1].mean - fit.forward.filtered[-1].mean) * scale) ** 2
+
+
+def shared_error(model: StateModel, precisions: Collection[Precision], pixel_size_nm: float, tilt: float) -> Reals:
+    """`tilt` is the largest one. Coma shifts the image by ⅔·c31·|t|², on average over the azimuth."""
+    added = np.zeros(model.size)
+    if precisions and tilt and (where := model.slots.get("c31")):
+        variance = np.median([each.covariance.trace() / 2 for each in precisions]) * pixel_size_nm**2
+        added[where] = variance * (SHARED_ERROR / (2 / 3 * tilt**2)) ** 2
+    return added
 
 
 def truncation(model: StateModel, largest_tilt: float) -> Reals:
