@@ -8,11 +8,8 @@ from typing import Annotated
 import typer
 
 from agent.cli.options import Json, OutFile, PixelSize, Voltage
-from protocols import BadInput
 
 SETTINGS = {"epilog": "Example: tiltloop zemlin stack.mrc --tilts tilts.csv --kv 300 --cs-mm 2.7 --plot tableau.png"}
-
-MIN_CS_MM, MAX_CS_MM = -1.0, 20_000.0  # from an overcorrected column to a Lorentz lens
 
 
 def zemlin(
@@ -34,13 +31,12 @@ def zemlin(
     from agent.config import Config
     from agent.files.export import save_result
     from agent.files.images import open_stack
-    from agent.files.metadata import imaging_conditions
+    from agent.files.metadata import imaging_conditions, require_possible
     from agent.files.saving import check_output_path, save_bytes
     from agent.files.tilt_table import read_tilt_table
     from agent.zemlin import Series, measure_series
 
-    if not MIN_CS_MM <= cs_mm <= MAX_CS_MM:
-        raise BadInput(f"--cs-mm {cs_mm:g} is not the Cs of a TEM; give it in mm, such as 2.7")
+    require_possible(kv, pixel_size_nm, cs_mm)
     inputs, config = [*files, *([tilts] if tilts else [])], Config()
     if out:
         check_output_path(out, inputs)

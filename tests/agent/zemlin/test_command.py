@@ -41,4 +41,4 @@ def test_gold_foil_exits_3_and_is_still_drawn(zemlin, tmp_path):
 def test_cs_in_nanometres_is_bad_input(zemlin):
     code, result = zemlin("carbon", "--cs-mm", 2.7e6)
     assert code == 2
-    assert "give it in mm" in result["message"]
+    assert "is not the Cs of a TEM; give -1 to 20000 mm" in result["message"]
