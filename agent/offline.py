@@ -61,7 +61,13 @@ def replay(recording: Recording, config: Config | None = None, **setup: float | 
     if not recording.has_pixels:
         raise BadInput(f"{recording.folder}: has no frames to replay; `tiltloop report` shows what the run found")
     given = {name: value for name, value in setup.items() if value is not None}
-    result = digest(recording.observations(), config or recording.config, replace(recording.setup, **given))  # type: ignore[arg-type]
+    settings, known = config or recording.config, replace(recording.setup, **given)  # type: ignore[arg-type]
+    if recording.result and recording.result.method == "zemlin":
+        from agent.zemlin import replay_tableaus  # loads the ring fitting only for those who need it
+
+        result = replay_tableaus(recording, settings, known)
+    else:
+        result = digest(recording.observations(), settings, known)
     made = {each.correction.after_frame: each.correction for each in recording.events() if isinstance(each, Corrected)}
     sources = {name: "option" if name in given else "recording" for name in ("voltage_kv", "pixel_size_nm")}
     return msgspec.structs.replace(result, corrections=list(made.values()), sources=sources)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -15,9 +16,15 @@ from protocols.options import DEFAULT_ADDRESS, Allow, Insecure, Keys
 SETTINGS = {"epilog": f"Example: tiltloop run --connect {DEFAULT_ADDRESS} --record my-run"}
 
 
+class MethodName(StrEnum):
+    SHIFT = "shift"
+    ZEMLIN = "zemlin"
+
+
 def run(
     connect: Connect = DEFAULT_ADDRESS,
     config: ConfigFile = None,
+    method: Annotated[MethodName, typer.Option(help="Image shifts, or Thon rings.")] = MethodName.SHIFT,
     measure_only: Annotated[bool, typer.Option("--measure-only", help="Move no knob.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Hold the alignment until stopped.")] = False,
     record: Annotated[Path | None, typer.Option(metavar="DIR", help="Record the run in this new folder.")] = None,
@@ -35,12 +42,16 @@ def run(
     from agent.cli.summary import print_result
     from agent.config import load_config
     from agent.control.commands import align_at
+    from agent.control.loop import ShiftLoop
     from agent.control.session import Job
+    from agent.control.zemlin import ZemlinLoop
     from agent.files.export import check_output_path, save_result
     from agent.recording import require_new
     from protocols.client import run_async
     from protocols.security import Security
 
+    if watch and method is MethodName.ZEMLIN:
+        raise BadInput("--watch holds the alignment by image shifts only; leave out --watch or --method zemlin")
     if no_frames and not record:
         raise BadInput("--no-frames says what to record, so it needs --record DIR")
     job = Job(load_config(config), measure_only, record, keep_frames=not no_frames)
@@ -49,7 +60,8 @@ def run(
     if out:
         check_output_path(out, [config] if config else [])
     with open_events(log, publish, Security(keys, allow, insecure), metrics) as events:
-        result = run_async(align_at(connect, keys, job, events, watch=watch))
+        loop = ZemlinLoop if method is MethodName.ZEMLIN else ShiftLoop
+        result = run_async(align_at(connect, keys, job, events, watch=watch, method=loop))
     try:
         print_result(result, as_json)
     finally:

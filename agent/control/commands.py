@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 from agent.control.loop import ShiftLoop
-from agent.control.session import Job, conduct
+from agent.control.session import Job, Method, Session, conduct
 from agent.control.signals import stop_on_signals
 from agent.control.watch import Watch
 from agent.events import EventStream
@@ -14,10 +15,18 @@ from agent.service.systemd import supervised
 from protocols.client import Client
 
 
-async def align_at(address: str, keys: Path | None, job: Job, events: EventStream, *, watch: bool = False) -> Result:
+async def align_at(
+    address: str,
+    keys: Path | None,
+    job: Job,
+    events: EventStream,
+    *,
+    watch: bool = False,
+    method: Callable[[Session], Method] = ShiftLoop,
+) -> Result:
     with stop_on_signals() as stop:
         async with supervised():
             if watch:
                 return await Watch(address, keys, job, events, stop).run()
             async with Client.connect(address, keys) as client:
-                return await conduct(client, job, ShiftLoop, events, stop)
+                return await conduct(client, job, method, events, stop)

@@ -1,8 +1,20 @@
 """The Zemlin tableau: aberrations from Thon rings. docs/zemlin.md describes the method."""
 
 from agent.zemlin.diffractogram import Diffractogram
-from agent.zemlin.recorded import measure_recording
+from agent.zemlin.recorded import last_tableau, measure_recording, replay_tableaus
 from agent.zemlin.series import Series, measure_series
-from agent.zemlin.tableau import Panel, spread_out
+from agent.zemlin.tableau import SIGN_ASSUMED, Panel, Solution, Tableau, spread_out
 
-__all__ = ["Diffractogram", "Panel", "Series", "measure_recording", "measure_series", "spread_out"]
+__all__ = [
+    "SIGN_ASSUMED",
+    "Diffractogram",
+    "Panel",
+    "Series",
+    "Solution",
+    "Tableau",
+    "last_tableau",
+    "measure_recording",
+    "measure_series",
+    "replay_tableaus",
+    "spread_out",
+]

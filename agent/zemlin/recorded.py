@@ -1,16 +1,20 @@
-"""A second opinion on a recorded run, from the Thon rings in its frames."""
+"""The Thon rings of a recorded run: as a second opinion on its shifts, or to replay its tableaus."""
 
 from __future__ import annotations
 
 from itertools import groupby
 
 import numpy as np
+from msgspec.structs import replace
 
+from agent.config import Config
+from agent.estimation.observation import Setup
 from agent.recording import Recording
 from agent.results import Result, Value
-from agent.zemlin.diffractogram import diffractogram
+from agent.zemlin.diffractogram import MIN_SIDE, diffractogram
+from agent.zemlin.series import Series, measure_series
 from agent.zemlin.tableau import NO_RINGS, SIGN_ASSUMED, Tableau, spread_out
-from protocols import NoEstimate, Optics
+from protocols import BadInput, NoEstimate, Optics
 from protocols.aberrations import wavelength_nm
 
 MAX_FRAMES = 8  # at each end of the run: they give coma to about 50 nm, and more would slow the report
@@ -25,8 +29,7 @@ def measure_recording(recording: Recording) -> Result:
     if (cs_nm := recording.setup.cs_nm) is None:
         raise NoEstimate("the microscope declared no Cs, which the Zemlin method needs")
     optics = [each.optics for each in recording.observations(with_pixels=False)]
-    stretches = [list(indices) for _, indices in groupby(range(len(optics)), lambda k: _knobs(optics[k]))]
-    if not stretches:
+    if not (stretches := _stretches(recording)):
         raise NoEstimate("the recording has no frames")
     by_shifts = recording.result or Result("no_estimate", "")
     ends = [("after the corrections" if len(stretches) > 1 else "", stretches[-1], by_shifts.aberrations)]
@@ -60,6 +63,40 @@ def measure_recording(recording: Recording) -> Result:
         initial_aberrations=found[0],
         warnings=warnings,
     )
+
+
+def last_tableau(recording: Recording) -> Series:
+    """The frames under the last setting of the knobs."""
+    return _series(recording, _stretches(recording)[-1], recording.setup)
+
+
+def replay_tableaus(recording: Recording, config: Config, setup: Setup) -> Result:
+    """What `tiltloop run --method zemlin` measured, from its frames."""
+    if setup.cs_nm is None:
+        raise BadInput(f"{recording.folder}: the microscope declared no Cs, which Thon rings need; pass --cs-mm")
+    tableaus = (_series(recording, indices, setup) for indices in _stretches(recording))
+    results = [measure_series(each, setup.cs_nm, config.prior)[0] for each in tableaus]
+    frames = [replace(frame, index=k) for k, frame in enumerate(frame for each in results for frame in each.frames)]
+    return replace(results[-1], initial_aberrations=results[0].aberrations, frames=frames)
+
+
+def _series(recording: Recording, indices: list[int], setup: Setup) -> Series:
+    """A frame that was lost or known to be bad counts as blank."""
+    exposures = list(recording.observations(with_pixels=False))
+    pixels = (None if exposures[k].problem else recording.pixels(k) for k in indices)
+    return Series(
+        [np.zeros((MIN_SIDE, MIN_SIDE)) if each is None else each for each in pixels],
+        [exposures[k].optics.probe_tilt for k in indices],
+        [exposures[k].time_s for k in indices],
+        setup.voltage_kv,
+        setup.pixel_size_nm,
+    )
+
+
+def _stretches(recording: Recording) -> list[list[int]]:
+    """The frames under each setting of the knobs."""
+    knobs = [_knobs(each.optics) for each in recording.observations(with_pixels=False)]
+    return [list(indices) for _, indices in groupby(range(len(knobs)), knobs.__getitem__)]
 
 
 def _knobs(optics: Optics) -> tuple[complex, ...]:

@@ -8,17 +8,16 @@ The state is the aberrations up to order 4, the amplitude contrast, and the erro
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from agent.config import Prior
-from agent.results import Value
 from agent.zemlin.fit import RingFit
 from agent.zemlin.rings import AMPLITUDE, CS, EVEN, FOCUS, ORDER, Belief, ring_prior
-from protocols.aberrations import components, slots, tilt_matrix
+from protocols.aberrations import components, tilt_matrix
 from protocols.arrays import Reals
 
 ABERRATIONS = len(components(ORDER))
@@ -42,16 +41,11 @@ class Reading:
     cost: float = 0.0  # −2·log evidence
 
 
-def state_prior(cs_nm: float, prior: Prior, expected: Mapping[str, Value] | None = None) -> Belief:
-    """`expected` replaces the prior of the aberrations that it names."""
+def state_prior(cs_nm: float, prior: Prior) -> Belief:
     rings = ring_prior(cs_nm)
     mean, sigma = np.zeros(ABERRATIONS + 3), np.full(ABERRATIONS + 3, TILT_ERROR)
     sigma[:ABERRATIONS] = [getattr(prior, f"{part.name}_nm") for part in components(ORDER)]
     mean[[*EVEN, ABERRATIONS]], sigma[[*EVEN, ABERRATIONS]] = rings.mean, rings.sigma
-    for name, value in (expected or {}).items():
-        where = slots(ORDER)[name]
-        parts = where.stop - where.start
-        mean[where], sigma[where] = (value.re_nm, value.im_nm)[:parts], (value.sigma_re_nm, value.sigma_im_nm)[:parts]
     return Belief(mean, np.diag(sigma**2))
 
 

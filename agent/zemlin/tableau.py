@@ -46,6 +46,7 @@ class Panel:
 @dataclass(frozen=True)
 class Solution:
     aberrations: dict[str, Value]  # about the untilted beam; only those that the tilts determine
+    repeatable: dict[str, Value]  # the same, without the error that all tableaus of this specimen share
     panels: list[Panel]  # in the order they were added
     sign_is_known: bool
 
@@ -53,11 +54,10 @@ class Solution:
 class Tableau:
     """Each diffractogram is fitted as it is added, from what the earlier ones predict where that is possible."""
 
-    def __init__(self, cs_nm: float, prior: Prior, expected: Mapping[str, Value] | None = None) -> None:
+    def __init__(self, cs_nm: float, prior: Prior) -> None:
         self._cs_nm = cs_nm
         self._rings = ring_prior(cs_nm)
-        self._unknown = state_prior(cs_nm, prior)
-        self._prior = state_prior(cs_nm, prior, expected)
+        self._prior = state_prior(cs_nm, prior)
         self._readings = [Reading(self._prior)]
         self._tilts: list[complex] = []
         self._fits: dict[int, tuple[Reals, RingFit]] = {}
@@ -66,16 +66,19 @@ class Tableau:
     def with_rings(self) -> int:
         return len(self._fits)
 
-    def add(self, spectrum: Diffractogram | None, tilt: complex, *, thorough: bool = False) -> None:
-        """None stands for a blank frame. `thorough` spends more time, for a spectrum that stands alone."""
+    def add(self, spectrum: Diffractogram | None, tilt: complex, *, thorough: bool = False) -> Panel:
+        """None stands for a blank frame. `thorough` spends more time, for a spectrum that stands alone.
+
+        The panel is provisional: only `solve` settles its sign, and whether it agrees with the others.
+        """
+        index, matrix = len(self._tilts), ring_matrix(tilt, self._cs_nm)
         self._tilts.append(tilt)
-        if spectrum is None:
-            return
-        matrix = ring_matrix(tilt, self._cs_nm)
-        fit = follow_rings(spectrum, predict(self._readings[0], matrix), self._rings)
-        if fit := fit or find_rings(spectrum, self._rings, thorough=thorough):
-            self._fits[len(self._tilts) - 1] = matrix, fit
-            self._readings = extend(self._readings, matrix, fit, UNSTEADINESS_RAD[-1])
+        if spectrum is not None:
+            fit = follow_rings(spectrum, predict(self._readings[0], matrix), self._rings)
+            if fit := fit or find_rings(spectrum, self._rings, thorough=thorough):
+                self._fits[index] = matrix, fit
+                self._readings = extend(self._readings, matrix, fit, UNSTEADINESS_RAD[-1])
+        return self._panel(index, 1 if index in self._fits else None)
 
     def solve(self, *, assume_overfocus: bool = False) -> Solution:
         """Raises NoEstimate. The assumption counts only where the rings do not tell the sign of defocus."""
@@ -92,10 +95,11 @@ class Tableau:
         covariance = reading.state.covariance.copy()
         focus = EVEN[FOCUS]
         covariance[focus, focus] += np.square(SHARED_ERROR_RAD) * np.median([fit.nm_per_rad for fit in used]) ** 2
-        aberrations = _determined(Belief(reading.state.mean, covariance), self._unknown)
+        aberrations = _determined(Belief(reading.state.mean, covariance), self._prior)
         if not {"c20", "c22"} <= aberrations.keys():
             raise NoEstimate("the diffractograms with rings do not fix defocus and astigmatism; add an untilted frame")
-        return Solution(aberrations, [self._panel(k, signs.get(k)) for k in range(len(self._tilts))], sign_is_known)
+        panels = [self._panel(k, signs.get(k)) for k in range(len(self._tilts))]
+        return Solution(aberrations, _determined(reading.state, self._prior), panels, sign_is_known)
 
     def unsolved(self) -> list[Panel]:
         """The panels of a tableau that has no solution."""

@@ -1,0 +1,91 @@
+"""Takes Zemlin tableaus on the microscope, and keeps the account of their frames."""
+
+from __future__ import annotations
+
+import numpy as np
+from msgspec.structs import replace
+
+from agent.control.session import Session
+from agent.estimation.observation import Observation
+from agent.events import Estimated, Flagged, Tracked
+from agent.results import USUAL_NAMES, FrameResult, pair
+from agent.zemlin import Solution, Tableau
+from agent.zemlin.diffractogram import diffractogram
+from protocols import BadInput, NoEstimate
+from protocols.aberrations import wavelength_nm
+
+RADIUS = 0.010  # rad; at Cs 2.7 mm this gives coma to 30 nm, and the terms above order 4 do not show yet
+# A tilt adds a defocus of 2·Cs·t², which can bring a whole circle of tilts to focus, where there are no rings.
+# The second circle is for that case. No defocus spoils both.
+CIRCLES = np.outer([1, 0.6 * np.exp(1j * np.pi / 6)], np.exp(2j * np.pi * np.arange(6) / 6))
+FRAMES = 1 + CIRCLES.shape[1]  # of a tableau that needs one circle
+LEAST_AGREEING = 5  # diffractograms; fewer can fit a wrong set of aberrations
+
+
+class Tableaus:
+    def __init__(self, session: Session, most_frames: int) -> None:
+        self._session, self._most_frames = session, most_frames
+        self._radius = min(RADIUS, session.column.max_tilt, 1e-3 * session.config.pattern.max_tilt_mrad)
+        self.frames: list[FrameResult] = []
+
+    @property
+    def frames_left(self) -> int:
+        return self._most_frames - len(self.frames)
+
+    async def take(self) -> Solution:
+        """One tableau at the present settings, solved without the earlier ones. Raises NoEstimate."""
+        session, first = self._session, len(self.frames)
+        if session.setup.cs_nm is None:
+            raise NoEstimate("the microscope declares no Cs, which the Zemlin method needs; leave out --method zemlin")
+        tableau = Tableau(session.setup.cs_nm, session.config.prior)
+        usual, spare = (self._radius * CIRCLES).tolist()
+        await self._expose(tableau, [0j, *usual])
+        try:
+            solution = await session.compute(self._solve, tableau)
+        except NoEstimate:
+            await self._expose(tableau, spare)
+            solution = await session.compute(self._solve, tableau)
+        for index, panel in enumerate(solution.panels, first):
+            self._flag(index, panel.problem)
+        session.emit(Estimated(index=len(self.frames) - 1, aberrations=solution.aberrations))
+        return solution
+
+    async def _expose(self, tableau: Tableau, tilts: list[complex]) -> None:
+        session, waiting = self._session, tilts[: self.frames_left]
+        for position in range(len(waiting)):
+            for tilt in waiting[position + len(session.column.pending) : position + 2]:  # one ahead of the fit
+                session.column.request(tilt)
+            observation = await session.receive()
+            index, tilt_mrad = len(self.frames), pair(1e3 * observation.optics.probe_tilt)
+            self.frames.append(FrameResult(index, observation.time_s, *tilt_mrad))
+            problem = await session.compute(self._fit, tableau, observation)
+            session.emit(Tracked(frame=replace(self.frames[index], flagged=bool(problem), reason=problem)))
+            self._flag(index, problem)
+
+    def _fit(self, tableau: Tableau, observation: Observation) -> str | None:
+        """The reason to flag this frame, if any."""
+        setup, spectrum = self._session.setup, None
+        if observation.pixels is not None and not observation.problem:
+            try:
+                spectrum = diffractogram([observation.pixels], setup.pixel_size_nm, wavelength_nm(setup.voltage_kv))
+            except BadInput as error:
+                raise NoEstimate(str(error)) from error
+        panel = tableau.add(spectrum, observation.optics.probe_tilt)
+        return observation.problem or panel.problem
+
+    def _solve(self, tableau: Tableau) -> Solution:
+        solution = tableau.solve()
+        agreeing = sum(not panel.problem for panel in solution.panels)
+        if agreeing < LEAST_AGREEING:
+            raise NoEstimate(
+                f"only {agreeing} of {len(solution.panels)} frames have Thon rings that agree, and a tableau needs "
+                f"{LEAST_AGREEING}; use an amorphous area, more dose or more frames"
+            )
+        if not USUAL_NAMES.keys() <= solution.aberrations.keys():
+            raise NoEstimate(f"tilts of {1e3 * self._radius:.2g} mrad do not determine coma; allow larger ones")
+        return solution
+
+    def _flag(self, index: int, reason: str | None) -> None:
+        if reason and not self.frames[index].flagged:
+            self.frames[index] = replace(self.frames[index], flagged=True, reason=reason)
+            self._session.emit(Flagged(index=index, reason=reason))
