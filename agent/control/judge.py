@@ -10,7 +10,7 @@ from agent.control.column import Column
 from agent.control.corrector import Corrector, Estimate, Plan
 from agent.estimation.conclusion import aberrations, conclude, doubt
 from agent.estimation.doubts import STILL
-from agent.estimation.dynamics import TRIM
+from agent.estimation.dynamics import beyond_trims
 from agent.estimation.pipeline import WITNESSES, Pipeline
 from agent.results import USUAL_NAMES, Outcome, Result
 from protocols import Knob
@@ -57,7 +57,7 @@ class Judge:
         estimate = aberrations(pipeline)
         if self._on_trial and (failure := corrector.failure(self._on_trial, estimate)):
             return self._give_up("not_converged", failure)
-        self._proven |= _beyond_trims(self._on_trial) if self._on_trial else set()
+        self._proven |= beyond_trims(self._on_trial.moves) if self._on_trial else set()
         self._on_trial = None
         if not corrector.unconfirmed(estimate):
             self._ending = "converged", ""
@@ -66,7 +66,7 @@ class Judge:
             if plan and not plan.moves:
                 return self._give_up("not_converged", f"the knobs are at their limits, {self._misses(estimate)}")
             if plan:
-                trim = not _beyond_trims(plan) and plan.moves.keys() <= self._proven
+                trim = not beyond_trims(plan.moves) and plan.moves.keys() <= self._proven
                 self._on_trial, self._witnesses = plan, TRIM_WITNESSES if trim else WITNESSES
             return Decision(plan.moves if plan else {})
         return Decision()
@@ -123,10 +123,6 @@ class Judge:
             for name in self._corrector.unconfirmed(estimate) or self._corrector.correctable(estimate)
             if (value := estimate[name])
         )
-
-
-def _beyond_trims(plan: Plan) -> set[Knob]:
-    return {knob for knob, move in plan.moves.items() if abs(move) > TRIM[knob]}
 
 
 def _restated(result: Result, status: Outcome, message: str) -> Result:

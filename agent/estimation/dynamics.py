@@ -5,6 +5,7 @@ The state holds the effective aberrations about the standing tilt.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from enum import Enum
 from functools import lru_cache
 
@@ -28,6 +29,10 @@ IMAGE_JUMP = {Knob.DEFOCUS: 5e-3, Knob.STIGMATOR: 5e-3, Knob.BEAM_TILT: 100.0, K
 LEAST_JUMP_NM = 0.01
 ANYWHERE_NM = 200.0  # one sigma of a position about which nothing is known
 _SMALL_TILT = 1e-6
+
+
+def beyond_trims(moves: Mapping[Knob, complex]) -> set[Knob]:
+    return {knob for knob, move in moves.items() if abs(move) > TRIM[knob]}
 
 
 class Break(Enum):
