@@ -10,7 +10,7 @@ from agent.design.planner import Planner
 from agent.estimation.pipeline import Pipeline
 from tracker.match import Mismatch
 
-FIELD_SHARE = 0.2  # the largest shift; opposite tilts then still have more than half of the view in common
+FIELD_SHARE = 0.3  # the largest shift; such a frame still has half of its window in common with an untilted one
 SURE_SHARE = 1 / 32  # of the field: the largest sigma of a predicted shift
 CARRIED_RAMP = 4  # a filter that is carried over knows the defocus, and can climb this much faster
 SHRINK, SMALLEST = 0.8, 0.1  # the latter of the first tilt
