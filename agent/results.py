@@ -110,6 +110,7 @@ class Result(Record, frozen=True):
     pixel_size_nm: float | None = None
     sources: dict[str, str] = {}  # where voltage_kv and pixel_size_nm came from
     warnings: list[str] = []
+    calibration_frames: int | msgspec.UnsetType = msgspec.UNSET  # of a demo that calibrates first; not in `frames`
     truth: Truth | msgspec.UnsetType = msgspec.UNSET
 
     @property

@@ -10,10 +10,11 @@ from time import monotonic
 
 import numpy as np
 
-from protocols import BadInput, Busy, Description, Driver, Mode, Optics
+from protocols import BadInput, Busy, Description, Driver, Knob, Mode, Optics
 from protocols.arrays import Pixels
 from sim.camera import Detector
 from sim.clock import Clock
+from sim.coils import Response
 from sim.column import Column
 from sim.drift import Drifting
 from sim.faults import Fault, Kind, active
@@ -26,7 +27,7 @@ _CAMERA_PIXEL_NM = 14_000.0
 
 
 class VirtualMicroscope(Driver):
-    """`truth`, `true_shift` and `set_aberrations` are for scoring and for scripts. None of them is on the wire."""
+    """`truth`, `true_shift`, `response` and `set_aberrations` are for scoring and scripts. None is on the wire."""
 
     def __init__(self, scenario: Scenario = Scenario(), truth_file: Path | None = None) -> None:  # noqa: B008 (frozen)
         self.scenario = scenario
@@ -97,6 +98,10 @@ class VirtualMicroscope(Driver):
         aberrations = wavefront.about(self._column.standing_tilt()).aberrations()
         del aberrations["c11"]
         return aberrations
+
+    def response(self, knob: Knob) -> Response:
+        """What this knob really does."""
+        return self._column.coils[knob].response
 
     def set_aberrations(self, aberrations: Mapping[str, complex]) -> None:
         """Make `truth` give these values, and leave the others and the knobs as they are."""

@@ -13,7 +13,7 @@ from protocols import TiltloopError
 
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
-    "Align a microscope": ["demo", "run", "restore", "monitor", "status", "check"],
+    "Align a microscope": ["demo", "run", "calibrate", "restore", "monitor", "status", "check"],
     "Work on files": ["estimate", "track", "design", "noise", "zemlin", "report"],
     "Serve a microscope": ["sim", "bridge", "keys"],
 }

@@ -24,6 +24,7 @@ class MethodName(StrEnum):
 def run(
     connect: Connect = DEFAULT_ADDRESS,
     config: ConfigFile = None,
+    calibration: Annotated[Path | None, typer.Option(metavar="FILE", help="From `tiltloop calibrate`.")] = None,
     method: Annotated[MethodName, typer.Option(help="Image shifts, or Thon rings.")] = MethodName.SHIFT,
     measure_only: Annotated[bool, typer.Option("--measure-only", help="Move no knob.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Hold the alignment until stopped.")] = False,
@@ -39,6 +40,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Measure and correct defocus, astigmatism and coma."""
+    from agent.calibration.file import load_calibrations
     from agent.cli.summary import print_result
     from agent.config import load_config
     from agent.control.commands import align_at
@@ -54,11 +56,12 @@ def run(
         raise BadInput("--watch holds the alignment by image shifts only; leave out --watch or --method zemlin")
     if no_frames and not record:
         raise BadInput("--no-frames says what to record, so it needs --record DIR")
-    job = Job(load_config(config), measure_only, record, keep_frames=not no_frames)
+    calibrations = load_calibrations(calibration) if calibration else None
+    job = Job(load_config(config), measure_only, record, keep_frames=not no_frames, calibrations=calibrations)
     if record:
         require_new(record)
     if out:
-        check_output_path(out, [config] if config else [])
+        check_output_path(out, filter(None, [config, calibration]))
     with open_events(log, publish, Security(keys, allow, insecure), metrics) as events:
         loop = ZemlinLoop if method is MethodName.ZEMLIN else ShiftLoop
         result = run_async(align_at(connect, keys, job, events, watch=watch, method=loop))

@@ -2,74 +2,79 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections import deque
-from collections.abc import Mapping
 from dataclasses import replace
-from math import ceil
-from typing import Any
 
+from agent.calibration.response import PROBE_TILT, Behaviour, Response
 from agent.config import Limits
-from agent.control.readback import Readback
+from agent.control.controls import MARGIN, Controls, Moves, with_knobs
 from agent.estimation.observation import Observation, Setup
-from protocols import Frame, FrameLost, Knob, KnobLimit, Optics
+from protocols import Knob, KnobLimit, Optics
 from protocols.client import Client
 
-Moves = Mapping[Knob, complex]
-MARGIN = 1 - 1e-6  # rounding must not carry a value past the microscope's limit
+__all__ = ["Column", "Moves"]
 
 
 class Column:
-    """Commands go out at once and run in order, so several exposures may be under way. The client holds the lease.
+    """Several exposures may be under way. The client holds the lease. With no `behaviour`, the knobs count as true.
 
-    `before` is what the microscope read when control was taken. The total limits count from `origin`.
+    `before` is what the microscope read when control was taken, and the total limits count from `origin`.
+    These two, `own_settings` and `changed` are in the microscope's own units.
     """
 
-    def __init__(self, client: Client, limits: Limits, before: Optics, origin: Optics | None = None) -> None:
-        self._client, self.description = client, client.description
-        self.before = self.settings = replace(before, probe_tilt=0j)
-        self._origin = origin or self.before
-        self._readback = Readback(self.description)
-        self._under_way: deque[tuple[asyncio.Future[Frame], Optics]] = deque()
-        self._time_s = 0.0
-        self.max_tilt = self.description.max_probe_tilt * MARGIN
+    def __init__(
+        self,
+        client: Client,
+        limits: Limits,
+        before: Optics,
+        origin: Optics | None = None,
+        behaviour: Behaviour | None = None,
+    ) -> None:
+        behaviour = behaviour or Behaviour(dict.fromkeys((PROBE_TILT, *Knob), Response()))
+        self._controls, self._settle_s = Controls(client, before, behaviour.approaches), behaviour.settle_s
+        self._responses = {Knob.DEFOCUS: Response(), **behaviour.responses}  # the focus scale is the reference
+        self._gains = {knob: self._responses.get(knob, Response()).gain for knob in Knob}
+        self._probe = self._responses[PROBE_TILT]
+        self.description, self.before = client.description, self._controls.before
+        self.settings = self._start = self._in_true_units(self.before)
+        self._origin = self._in_true_units(origin or self.before)
+        self._under_way: deque[Optics] = deque()
+        self.max_tilt = self._reach(PROBE_TILT, self.description.max_probe_tilt)
         self.limits = {
-            knob: KnobLimit(min(own.step, theirs.step * MARGIN), min(own.total, theirs.total * MARGIN))
+            knob: KnobLimit(min(own.step, theirs.step * self._gains[knob].least * MARGIN), total)
             for knob, own in limits.by_knob().items()
-            if (theirs := self.description.knobs.get(knob)) and own.step and own.total
+            if knob in self._responses and (theirs := self.description.knobs.get(knob))
+            if own.step and (total := min(own.total, self._reach(knob, theirs.total)))
         }
 
     @property
     def setup(self) -> Setup:
         mode = self.description.mode
-        return Setup(mode.voltage_kv, mode.pixel_size_nm, self.description.cs_nm)
+        return Setup(mode.voltage_kv, mode.pixel_size_nm, self.description.cs_nm, self._probe.error)
+
+    @property
+    def own_settings(self) -> Optics:
+        return self._controls.settings
 
     @property
     def pending(self) -> list[complex]:
         """The tilts of the exposures under way."""
-        return [asked.probe_tilt for _, asked in self._under_way]
+        return [asked.probe_tilt for asked in self._under_way]
 
     def request(self, tilt: complex) -> None:
-        self._under_way.append((self._client.expose(tilt), replace(self.settings, probe_tilt=tilt)))
+        self._controls.request(self._probe.gain.inverse(tilt), self._settle_s)
+        self._under_way.append(replace(self.settings, probe_tilt=tilt))
 
     async def receive(self) -> Observation:
         """The oldest exposure under way. Raises `MicroscopeError` if someone else has changed the microscope."""
-        exposure, asked = self._under_way.popleft()
-        try:
-            frame = await exposure
-        except FrameLost as error:
-            return Observation(self._time_s, asked, None, f"it was lost: {error}")
-        self._time_s = frame.time_s
-        problem = self._readback.check(frame, asked)
-        optics = asked if problem else replace(asked, probe_tilt=frame.optics.probe_tilt)
-        return Observation(frame.time_s, optics, frame.pixels, problem)
+        asked = self._under_way.popleft()
+        seen = await self._controls.receive()
+        return replace(seen, optics=replace(asked, probe_tilt=self._probe.gain(seen.optics.probe_tilt)))
 
     def abandon(self) -> None:
         """Stop waiting for the exposures under way."""
-        while self._under_way:
-            exposure, _ = self._under_way.popleft()
-            if not exposure.cancel():
-                exposure.exception()
+        self._under_way.clear()
+        self._controls.abandon()
 
     def allowed(self, knob: Knob, move: complex) -> complex:
         """As much of this move as the step and total limits leave."""
@@ -85,24 +90,32 @@ class Column:
         await self.go_to(with_knobs(self.settings, {knob: self.settings[knob] + by for knob, by in moves.items()}))
 
     async def go_to(self, goal: Optics) -> None:
-        """Set the knobs to `goal`, in as many steps as the microscope's limits need."""
-        start = self.settings
-        ways = {knob: way for knob in self.description.knobs if (way := goal[knob] - start[knob])}
-        steps = max((ceil(abs(way) / self.description.knobs[knob].step) for knob, way in ways.items()), default=0)
-        for left in reversed(range(steps)):
-            self.settings = with_knobs(start, {knob: goal[knob] - way * left / steps for knob, way in ways.items()})
-            await self._client.set(**{knob.value: getattr(self.settings, knob.value) for knob in ways})
+        moved = {knob: goal[knob] for knob in self.description.knobs if goal[knob] != self.settings[knob]}
+        self.settings = with_knobs(self.settings, moved)
+        # Counted from the start, so that a knob that is taken back reads as it did to the last bit.
+        ways = {knob: self._gains[knob].inverse(goal[knob] - self._start[knob]) for knob in moved}
+        await self._controls.go_to({knob: self.before[knob] + way for knob, way in ways.items()})
+
+    async def take_up_backlash(self) -> None:
+        """Before the first frame, so that even the smallest correction has the effect that is expected of it."""
+        await self._controls.go_to({knob: self.own_settings[knob] for knob in self.limits})
+
+    async def untilt(self) -> None:
+        """From the side that the frames saw. The server removes the probe tilt too, but from wherever it is."""
+        if run_up := self._controls.run_up(PROBE_TILT):
+            await self._controls.tilt_through([-run_up, 0j])
 
     async def blank(self, blanked: bool) -> None:
-        if blanked != self.settings.blanked:
-            self.settings = replace(self.settings, blanked=blanked)
-            await self._client.set(blanked=blanked)
+        self.settings = replace(self.settings, blanked=blanked)
+        await self._controls.blank(blanked)
 
     def changed(self) -> dict[Knob, complex]:
-        """What this agent has moved since it took control, in the microscope's own units."""
-        return {knob: self.settings[knob] - self.before[knob] for knob in Knob}
+        """What this agent has moved since it took control."""
+        return self._controls.changed()
 
+    def _in_true_units(self, optics: Optics) -> Optics:
+        return with_knobs(optics, {knob: gain(optics[knob]) for knob, gain in self._gains.items()})
 
-def with_knobs(optics: Optics, values: Moves) -> Optics:
-    fields: dict[str, Any] = {knob.value: z.real if knob is Knob.DEFOCUS else z for knob, z in values.items()}
-    return replace(optics, **fields)
+    def _reach(self, name: str, limit: float) -> float:
+        """What a limit of the microscope's allows in every direction, with room for the approach."""
+        return max(0.0, limit - abs(self._controls.run_up(name))) * self._responses[name].gain.least * MARGIN

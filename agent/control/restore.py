@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from agent.config import Limits
-from agent.control.column import Column
+from agent.control.controls import Controls
 from agent.control.readback import mode_change
 from agent.recording import Recording
 from agent.results import KnobChange
-from protocols import Refused
+from protocols import Knob, Refused
 from protocols.client import Client
 
 
@@ -19,6 +18,6 @@ async def restore_optics(client: Client, recording: Recording) -> KnobChange:
             raise Refused(f"the recording is from {then.name}, and this is {now.name}; connect to that microscope")
         if change := mode_change(then.mode, now.mode):
             raise Refused(f"since the recording, someone has changed {change}; change it back first")
-        column = Column(client, Limits(), (await client.status()).optics)
-        await column.go_to(recording.optics_before)
-        return KnobChange.of(column.changed())
+        controls = Controls(client, (await client.status()).optics)
+        await controls.go_to({knob: recording.optics_before[knob] for knob in Knob})
+        return KnobChange.of(controls.changed())

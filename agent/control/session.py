@@ -12,6 +12,7 @@ from typing import ParamSpec, Protocol, TypeVar
 
 import msgspec
 
+from agent.calibration.file import Calibrations
 from agent.config import Config
 from agent.control.column import Column, Moves
 from agent.estimation.observation import Carried, Observation, Setup
@@ -42,6 +43,7 @@ class Job:
     blank_afterwards: bool = False
     carried: Carried | None = None  # from the previous measurement
     origin: Optics | None = None  # where the total limits count from, if not from here
+    calibrations: Calibrations | None = None
 
 
 class Method(Protocol):
@@ -103,6 +105,9 @@ class Session:
 
         await self._see_through(undo())
 
+    async def take_up_backlash(self) -> None:
+        await self._see_through(self.column.take_up_backlash())
+
     async def come_to_rest(self) -> None:
         """Giving up control drops the commands that wait, so a move that the result names has to arrive first."""
         if self._moving:
@@ -110,6 +115,8 @@ class Session:
             if self._moving.cancelled() or self._moving.exception():
                 self.warn(UNCONFIRMED_MOVE)
         self.column.abandon()
+        with suppress(MicroscopeError):
+            await self.column.untilt()
         with suppress(MicroscopeError):  # giving up control reports a microscope that is gone
             await self.column.blank(self.job.blank_afterwards or self.column.before.blanked)
 
@@ -159,9 +166,10 @@ async def conduct(
 
 async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoolExecutor, stack: ExitStack) -> Session:
     config, description = job.config, client.description
-    if not (description.calibrated or job.measure_only):
+    behaviour = job.calibrations.matching(description).behaviour() if job.calibrations else None
+    if not (behaviour or description.calibrated or job.measure_only):
         raise BadInput(UNCALIBRATED)
-    column = Column(client, config.limits, (await client.status()).optics, job.origin)
+    column = Column(client, config.limits, (await client.status()).optics, job.origin, behaviour)
     session = Session(column, job, events, worker)
     if job.record:
         recorder = Recorder(
@@ -182,7 +190,7 @@ async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoo
             tolerance_nm=config.tolerance.by_name(),
         )
     )
-    if not description.calibrated:
+    if not (behaviour or description.calibrated):
         session.warn("the microscope is not calibrated, so these values are only as true as its nominal tilts")
     return session
 
@@ -192,6 +200,8 @@ async def _run(session: Session, method: Method, stop: asyncio.Event) -> Result 
 
     async def begin() -> Result:
         await session.column.blank(False)
+        if not session.job.measure_only:
+            await session.take_up_backlash()
         return await method.run()
 
     work, stopped = asyncio.ensure_future(begin()), asyncio.ensure_future(stop.wait())

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import msgspec
 
+from agent.calibration.file import NotCalibrated
 from agent.control.loop import ShiftLoop
 from agent.control.readback import RESOLUTION, mode_change
 from agent.control.session import Job, Session, conduct
@@ -61,7 +62,9 @@ class Watch:
                         if result.status == "microscope_error":
                             break
                         await self._pause(self._job.config.watch.interval_s)
-            except MicroscopeError as error:
+            except (MicroscopeError, NotCalibrated) as error:
+                if isinstance(error, NotCalibrated) and not self._count:  # later, the operator may come back
+                    raise
                 if str(error) != self._trouble:
                     self._events.emit(Notice(message=f"Waiting for the microscope: {error}"))
                 self._trouble = str(error)
@@ -88,7 +91,8 @@ class Watch:
         result = await conduct(client, job, begin, self._events, self._stop)
         ((session, loop),) = loops
         column, pipeline = session.column, None if result.exit_code else loop.pipeline
-        self._last = _Last(pipeline, column.description, column.settings, job.origin or column.before, time.monotonic())
+        origin = job.origin or column.before
+        self._last = _Last(pipeline, column.description, column.own_settings, origin, time.monotonic())
         self._changed = {knob: self._changed[knob] + move for knob, move in column.changed().items()}
         self._count, self._trouble = self._count + 1, ""
         self._result = self._result if result.status == "interrupted" else result

@@ -1,0 +1,119 @@
+"""One calibration, from taking control to putting everything back."""
+
+from __future__ import annotations
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+from agent.calibration.bench import Bench
+from agent.calibration.file import Calibration
+from agent.calibration.lag import settling, tilt_backlash
+from agent.calibration.multipoles import PLANS, multipole_response
+from agent.calibration.regression import Unmeasured
+from agent.calibration.response import PROBE_TILT, Behaviour, Response
+from agent.calibration.tilt import MAP_TILT, refine, scout, standing_response, workable
+from agent.config import Config
+from agent.control.controls import Controls, with_knobs
+from agent.control.readback import RESOLUTION
+from agent.control.signals import stop_on_signals
+from agent.events import EventStream, Notice
+from agent.results import KnobChange
+from protocols import BadInput, Knob, MicroscopeError, NoEstimate
+from protocols.client import Client
+
+USE_A_SPECIMEN = "Bring a thin, steady specimen into view, with features that are not periodic"
+
+
+async def calibrate_at(address: str, keys: Path | None, config: Config, events: EventStream) -> Calibration:
+    with stop_on_signals() as stop:
+        async with Client.connect(address, keys) as client:
+            return await calibrate(client, config, events, stop)
+
+
+async def calibrate(client: Client, config: Config, events: EventStream, stop: asyncio.Event) -> Calibration:
+    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set."""
+
+    def say(message: str) -> None:
+        events.emit(Notice(message=message))
+
+    with ThreadPoolExecutor(1, "numerics") as worker:
+        async with client.control():
+            controls = Controls(client, (await client.status()).optics)
+            bench, found = Bench(controls, config, worker, say), dict[str, Response]()
+            if not bench.room(Knob.DEFOCUS):
+                raise BadInput("calibration needs the focus knob, which the microscope or the [limits] do not allow")
+            say(f"Calibrating {client.description.name} against its focus scale, which is the trusted reference")
+            say(f"The knobs will be put back to: {_settings(controls)}")
+            work, stopped = asyncio.ensure_future(_measure(bench, found)), asyncio.ensure_future(stop.wait())
+            try:
+                await asyncio.wait([work, stopped], return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                for task in (work, stopped):
+                    task.cancel()
+                await asyncio.wait([work, stopped])
+                await _put_back(client, controls, found, None if work.cancelled() else work.exception())
+    if work.cancelled():
+        raise NoEstimate("no calibration: stopped on request. The knobs are as they were")
+    try:
+        work.result()
+    except NoEstimate as error:
+        remedy = f". {USE_A_SPECIMEN}" * isinstance(error, Unmeasured)
+        raise NoEstimate(f"no calibration: {error}{remedy}. The knobs are as they were") from error
+    return Calibration.of(client.description, Behaviour(found, bench.settle_s), bench.frames)
+
+
+async def _measure(bench: Bench, found: dict[str, Response]) -> None:
+    """Each step may go further than the last, because it knows more."""
+    await bench.controls.blank(False)
+    bench.say("Finding the size of the tilt's unit, from small steps up")
+    scouted = await scout(bench)
+    size, cross = await workable(bench, scouted, MAP_TILT, scouted.foci(bench)[0])
+    bench.say(f"Measuring settling and backlash, with tilts of {1e3 * size:.1f} mrad")
+    bench.settle_s = await settling(bench, scouted.gain.inverse(size))
+    bench.patient_s = max(bench.patient_s, bench.settle_s)
+    backlash, approach = await tilt_backlash(bench, cross.odd @ scouted.gain, size / scouted.gain.most)
+    bench.say("Refining the tilt map")
+    found[PROBE_TILT] = probe = replace(await refine(bench, scouted, size), backlash=backlash, approach=approach)
+    if bench.room(Knob.BEAM_TILT):
+        bench.say("Measuring the standing beam tilt")
+        standing = await standing_response(bench, scouted, probe.gain, size)
+        found[Knob.BEAM_TILT] = replace(standing, backlash=backlash, approach=approach)
+    for knob in filter(bench.room, PLANS):
+        bench.say(f"Measuring the {knob} knob")
+        found[knob] = await multipole_response(bench, replace(scouted, gain=probe.gain), knob)
+
+
+async def _put_back(client: Client, controls: Controls, found: dict[str, Response], why: BaseException | None) -> None:
+    """Where in its backlash a coil stood is not known, so each is left in the middle of it."""
+    controls.abandon()
+    before, limits = controls.before, controls.description.knobs
+    moved = [knob for knob, by in controls.changed().items() if by]
+    try:
+        now = await client.set(probe_tilt=0j)  # it also waits for the commands that are under way
+        turned = [knob for knob in moved if abs(now[knob] - controls.settings[knob]) > RESOLUTION * limits[knob].step]
+        controls.settings = with_knobs(controls.settings, {knob: now[knob] for knob in turned})
+        await controls.go_to({knob: before[knob] for knob in moved})
+        if why is None and PROBE_TILT in found:
+            run_up = controls.run_up(PROBE_TILT)
+            controls.approaches = {name: -response.backlash / 2 for name, response in found.items()}
+            await controls.go_to({knob: before[knob] for knob in Knob if knob in found})
+            await controls.tilt_through([-run_up, -controls.run_up(PROBE_TILT), 0j])
+        await controls.blank(before.blanked)
+    except MicroscopeError as error:
+        raise MicroscopeError(
+            f"{why or error}. The calibration could not put the knobs back; set them to: {_settings(controls)}"
+        ) from error
+
+
+def _settings(controls: Controls) -> str:
+    """To all the digits that matter, as `tiltloop status` shows them."""
+    before = KnobChange.of({knob: controls.before[knob] for knob in Knob})
+    words = {
+        Knob.DEFOCUS: f"defocus {before.defocus_nm:.7g} nm",
+        Knob.STIGMATOR: "stigmator ({:.7g}, {:.7g}) nm".format(*before.stigmator_nm),
+        Knob.BEAM_TILT: "beam tilt ({:.7g}, {:.7g}) mrad".format(*before.beam_tilt_mrad),
+        Knob.COMA: "coma ({:.7g}, {:.7g}) nm".format(*before.coma_nm),
+    }
+    return ", ".join(words[knob] for knob in controls.description.knobs)

@@ -1,0 +1,44 @@
+"""`tiltloop calibrate`."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent.cli.options import ConfigFile, Connect, Json
+from agent.cli.output import print_json, printable
+from agent.cli.outputs import OFF, Log, LogFormat, open_events
+from protocols.options import DEFAULT_ADDRESS, Keys
+
+SETTINGS = {"epilog": f"Example: tiltloop calibrate --connect {DEFAULT_ADDRESS} --out calibration.toml"}
+
+
+def calibrate(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file. One that exists is added to.")],
+    connect: Connect = DEFAULT_ADDRESS,
+    config: ConfigFile = None,
+    log: Log = LogFormat.PLAIN,
+    keys: Keys = None,
+    as_json: Json = False,
+) -> None:
+    """Measure what the knobs do, against the focus scale, and put them back."""
+    from agent.calibration.file import add_calibration, require_addable
+    from agent.calibration.procedure import calibrate_at
+    from agent.calibration.summary import summarise_calibration
+    from agent.config import load_config
+    from agent.display.words import encodable
+    from protocols.client import run_async
+
+    settings = load_config(config)
+    require_addable(out)
+    with open_events(log, OFF) as events:
+        calibration = run_async(calibrate_at(connect, keys, settings, events))
+    add_calibration(out, calibration)
+    if as_json:
+        print_json({"status": "calibrated", "calibration": calibration})
+    else:
+        for line in (*summarise_calibration(calibration), f"Saved in {out}. The knobs are as they were."):
+            print(encodable(printable(line), sys.stdout.encoding))

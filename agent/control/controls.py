@@ -1,0 +1,98 @@
+"""The microscope in its own units: steps within its limits, an approach from one side, and checked exposures."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from math import ceil
+from typing import Any
+
+from agent.calibration.response import PROBE_TILT
+from agent.control.readback import Readback
+from agent.estimation.observation import Observation
+from protocols import Frame, FrameLost, Knob, Optics
+from protocols.client import Client
+
+Moves = Mapping[Knob, complex]
+MARGIN = 1 - 1e-6  # rounding must not carry a value past the microscope's limit
+
+
+class Controls:
+    """Commands go out at once and run in order, so several exposures may be under way. The client holds the lease.
+
+    `before` is what the microscope read when control was taken. Against backlash, each setting that is named in
+    `approaches` reaches its values from that far below them, on both axes.
+    """
+
+    def __init__(self, client: Client, before: Optics, approaches: Mapping[str, float] | None = None) -> None:
+        self._client, self.description = client, client.description
+        self.before = self.settings = replace(before, probe_tilt=0j)
+        self.approaches = dict(approaches or {})
+        self._readback = Readback(self.description)
+        self._under_way: deque[tuple[asyncio.Future[Optics] | None, asyncio.Future[Frame], Optics]] = deque()
+        self._time_s = 0.0
+
+    def run_up(self, name: str) -> complex:
+        """From where an approach begins to its goal."""
+        return self.approaches.get(name, 0.0) * (1 if name == Knob.DEFOCUS else 1 + 1j)
+
+    def request(self, tilt: complex, settle_s: float | None = None) -> None:
+        run_up = self.run_up(PROBE_TILT)
+        approach = self._client.set(probe_tilt=tilt - run_up) if run_up else None
+        self._under_way.append((approach, self._client.expose(tilt, settle_s), replace(self.settings, probe_tilt=tilt)))
+
+    async def receive(self) -> Observation:
+        """The oldest exposure under way. Raises `MicroscopeError` if someone else has changed the microscope."""
+        approach, exposure, asked = self._under_way.popleft()
+        try:
+            if approach:
+                await approach
+            frame = await exposure
+        except FrameLost as error:
+            return Observation(self._time_s, asked, None, f"it was lost: {error}")
+        self._time_s = frame.time_s
+        problem = self._readback.check(frame, asked)
+        optics = asked if problem else replace(asked, probe_tilt=frame.optics.probe_tilt)
+        return Observation(frame.time_s, optics, frame.pixels, problem)
+
+    def abandon(self) -> None:
+        """Stop waiting for the exposures under way."""
+        while self._under_way:
+            _, exposure, _ = self._under_way.popleft()
+            if not exposure.cancel():
+                exposure.exception()
+
+    async def go_to(self, values: Moves) -> None:
+        """Set these knobs. One that is there already is approached again, which takes up its backlash."""
+        await self._walk({knob: value - self.run_up(knob) for knob, value in values.items()})
+        await self._walk(values)
+
+    async def tilt_through(self, tilts: Iterable[complex]) -> None:
+        """Set the probe tilt to each in turn, with no approach and no exposure."""
+        for tilt in tilts:
+            await self._client.set(probe_tilt=tilt)
+
+    async def blank(self, blanked: bool) -> None:
+        if blanked != self.settings.blanked:
+            self.settings = replace(self.settings, blanked=blanked)
+            await self._client.set(blanked=blanked)
+
+    def changed(self) -> dict[Knob, complex]:
+        """What has been moved since control was taken."""
+        return {knob: self.settings[knob] - self.before[knob] for knob in Knob}
+
+    async def _walk(self, values: Moves) -> None:
+        """In as many steps as the microscope's limits need."""
+        limits = self.description.knobs
+        ways = {knob: way for knob, value in values.items() if knob in limits and (way := value - self.settings[knob])}
+        steps = max((ceil(abs(way) / limits[knob].step) for knob, way in ways.items()), default=0)
+        for left in reversed(range(steps)):
+            self.settings = with_knobs(self.settings, {knob: values[knob] - ways[knob] * left / steps for knob in ways})
+            await self._client.set(**{knob.value: getattr(self.settings, knob.value) for knob in ways})
+
+
+def with_knobs(optics: Optics, values: Moves) -> Optics:
+    fields: dict[str, Any] = {knob.value: z.real if knob is Knob.DEFOCUS else z for knob, z in values.items()}
+    return replace(optics, **fields)
