@@ -27,7 +27,12 @@ def draw_convergence(figure: FigureBase, run: Run) -> None:
         floor = FLOOR * tolerances[name]
         axes.axhspan(floor / 2, tolerances[name], color=GREEN, alpha=0.15, linewidth=0)
         axes.plot(list(known), [value.sigma for value in known.values()], color=GREY, linestyle="--", linewidth=1.2)
-        axes.plot(list(known), [max(floor, run.off_target(name, value)) for value in known.values()], ".-", color=BLUE)
+        distances = {
+            index: max(floor, distance)
+            for index, value in known.items()
+            if (distance := run.off_target(name, value)) > value.sigma or value.sigma < tolerances[name]
+        }  # the rest is the prior, or what a correction was meant to do, and would look like a perfect alignment
+        axes.plot(list(distances), list(distances.values()), ".-", color=BLUE)
         axes.set(yscale="log", title=f"{usual.capitalize()}, {name}")
         axes.set_ylim(bottom=0.8 * floor)
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
@@ -39,7 +44,7 @@ def draw_convergence(figure: FigureBase, run: Run) -> None:
         Line2D([], [], color=GREY, linestyle="--", label="its sigma"),
         Patch(color=GREEN, alpha=0.15, linewidth=0, label="within tolerance"),
         Line2D([], [], color=ORANGE, label="correction"),
-        Line2D([], [], color=RED, label="taken back"),
+        Line2D([], [], color=RED, linestyle=":", label="correction, later taken back"),
     ]
     shown = 3 + bool(run.corrections) + any(correction.taken_back for correction in run.corrections)
     figure.legend(handles=keys[:shown], loc="lower center", ncols=shown)
@@ -114,9 +119,8 @@ def _draw_xy(axes: Axes, along: list[float], points: list[complex], style: str) 
 
 def _frame_axis(axes: Axes, run: Run) -> None:
     for correction in run.corrections[:MAX_MARKED]:
-        axes.axvline(
-            correction.after_frame + 0.5, color=RED if correction.taken_back else ORANGE, linewidth=1, zorder=1
-        )
+        color, style = (RED, ":") if correction.taken_back else (ORANGE, "-")
+        axes.axvline(run.first_frame_after(correction) - 0.5, color=color, linestyle=style, linewidth=1.2, zorder=1)
     axes.set(xlabel="frame", xlim=(-0.8, max(2, len(run.frames)) - 0.2))
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 

@@ -46,6 +46,10 @@ def usual_length(name: str, length_nm: float) -> str:
     return f"{length_nm / usual.divisor / _NM_PER_UNIT[usual.unit]:.3g} {usual.unit}"
 
 
+def usual_difference(name: str, length_nm: float, sigma_nm: float) -> str:
+    return usual_value(name, Value(length_nm, 0.0, sigma_nm, 0.0)).partition(" at ")[0]
+
+
 def usual_value(name: str, value: Value) -> str:
     """Signed if the aberration is round, otherwise its size and the azimuth at which it adds most to W."""
     usual, foldness = USUAL[name], int(name[2])

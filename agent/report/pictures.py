@@ -11,6 +11,8 @@ from protocols.arrays import Pixels, Reals
 SIDE = 512  # of a picture, and of the tiles whose power spectra are averaged
 MAX_TILES = 4  # along each axis
 HOT_SIGMAS = 6.0
+CENTRE = 0.1  # of a spectrum's width: within this radius the fall-off stays, as it shows the specimen's shapes
+PLATE_SIDE = 601  # resolves the fringes of 3 µm of defocus at 300 kV and 10 mrad
 
 
 def image(pixels: Pixels, side: int = SIDE) -> Reals:
@@ -34,16 +36,26 @@ def power_spectrum(pixels: Pixels, reach: float) -> Reals:
     level = np.log(ndimage.gaussian_filter(power, 0.8) + 1e-30)
     offsets = np.arange(side) - side // 2
     radius = np.hypot(offsets, offsets[:, None])
-    ring = radius.astype(np.intp).ravel()
-    radial = np.bincount(ring, level.ravel()) / np.maximum(1, np.bincount(ring))
-    level -= np.interp(radius, np.arange(len(radial)), ndimage.gaussian_filter1d(radial, side / 24, mode="nearest"))
     shown = abs(offsets) <= reach * side
-    return stretched(level[np.ix_(shown, shown)], 5, 99.7)
+    return stretched(flattened(level, radius)[np.ix_(shown, shown)], 5, 99.7)
+
+
+def flattened(level: Reals, radius_px: Reals) -> Reals:
+    """A spectrum's logarithm without its smooth fall-off."""
+    ring = radius_px.astype(np.intp).ravel()
+    counts = np.bincount(ring)
+    radii = np.flatnonzero(counts)
+    radial = np.bincount(ring, level.ravel())[radii] / counts[radii]
+    # The window narrows towards the centre. A wide one would dig a dark ring around a steep central peak.
+    halves = np.minimum(radii // 3, len(level) // 12)
+    smooth = [radial[max(0, k - half) : k + half + 1].mean() for k, half in enumerate(halves)]
+    flat: Reals = level - np.interp(np.maximum(radius_px, CENTRE * len(level)), radii + 0.5, smooth)
+    return flat
 
 
 def phase_plate(aberrations: Aberrations, aperture: float, wavelength_nm: float) -> Reals:
     """χ wrapped to ±π, as [y, x] over ±`aperture` rad, and NaN outside that circle."""
-    axis = np.linspace(-aperture, aperture, 301)
+    axis = np.linspace(-aperture, aperture, PLATE_SIDE)
     angles = axis + 1j * axis[:, None]
     phase = 2 * np.pi / wavelength_nm * wavefront(aberrations, angles)
     return np.where(abs(angles) <= aperture, (phase + np.pi) % (2 * np.pi) - np.pi, np.nan)

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from agent.events import Corrected, Estimated, Notice
 from agent.recording import Recording
-from agent.results import Correction, FrameResult, Value
+from agent.results import Correction, FrameResult, KnobChange, Value
+from agent.zemlin import Settings
 from protocols.aberrations import effective
 
 NEARLY_UNTILTED_MRAD = 0.05  # adds under 0.03 nm of defocus at any Cs
@@ -21,6 +20,7 @@ class View:
     label: str
     aberrations: dict[str, Value]  # empty without a reliable estimate
     frame: FrameResult | None  # the one that shows it best
+    trims: KnobChange | None = None  # that came after this frame
 
     @property
     def is_tilted(self) -> bool:
@@ -34,6 +34,20 @@ class Run:
     corrections: list[Correction]
     warnings: list[str]
     views: list[View]  # before and after; only one if nothing was changed
+    settings: Settings
+
+    @property
+    def by_rings(self) -> bool:
+        return self.recording.result is not None and self.recording.result.method == "zemlin"
+
+    @property
+    def estimated(self) -> list[View]:
+        return [view for view in self.views if view.aberrations]
+
+    def first_frame_after(self, correction: Correction) -> int:
+        """The first that saw it. Exposures that were under way did not."""
+        starts = (stretch[0] for stretch in self.settings.stretches)
+        return next((start for start in starts if start > correction.after_frame), correction.after_frame + 1)
 
     @property
     def frames(self) -> list[FrameResult]:
@@ -70,32 +84,24 @@ def gather(recording: Recording) -> Run:
     else:
         latest = {each.correction.after_frame: each.correction for each in events if isinstance(each, Corrected)}
         corrections, initial, final = list(latest.values()), {}, {}
-    first, last = _frames_at_the_ends(recording)
+    settings, kept = Settings(recording), [frame for frame in recording.frames if recording.keeps(frame.index)]
+    first = _clearest([frame for frame in kept if frame.index in settings.stretches[0]])
     if corrections:
-        views = [View("Before", initial, _clearest(first)), View("After", final, _clearest(last[::-1]))]
+        near = settings.near_last() if len(settings.stretches) > 1 else []
+        last = _clearest([frame for frame in reversed(kept) if frame.index in near])
+        trims = (
+            KnobChange.of(settings.apart(-1, last.index)) if last and last.index < settings.stretches[-1][0] else None
+        )
+        label = "Taken back" if corrections[-1].taken_back else "After"
+        views = [View("Before", initial, first), View(label, final, last, trims)]
     else:
-        views = [View("Measured" if final else "As found", final, _clearest(first))]
+        views = [View("Measured" if final else "As found", final, first)]
     warnings = list(dict.fromkeys([*(result.warnings if result else ()), *notices]))
-    return Run(recording, list(estimates.values()), corrections, warnings, views)
+    return Run(recording, list(estimates.values()), corrections, warnings, views, settings)
 
 
 def tilt_mrad(frame: FrameResult) -> complex:
     return complex(frame.tilt_x_mrad, frame.tilt_y_mrad)
-
-
-def _frames_at_the_ends(recording: Recording) -> tuple[list[FrameResult], list[FrameResult]]:
-    """Those with pixels that were exposed under the first settings of the knobs, and under the last."""
-    knobs = [
-        (optics.defocus, optics.stigmator, optics.beam_tilt, optics.coma)
-        for optics in (each.optics for each in recording.observations(with_pixels=False))
-    ]
-    seen = [frame for frame in recording.frames if recording.keeps(frame.index)]
-    if not seen:
-        return [], []
-    first, last = (
-        [frame for frame in seen if np.allclose(knobs[frame.index], knobs[end], 1e-6, 1e-6)] for end in (0, -1)
-    )
-    return first, last
 
 
 def _clearest(frames: list[FrameResult]) -> FrameResult | None:

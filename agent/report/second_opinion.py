@@ -1,59 +1,71 @@
-"""The same frames read by their Thon rings, beside the shifts' answer."""
+"""The same frames read by the method that the run did not use, beside the run's own answer."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 
-from agent.report.notation import USUAL, usual_length, usual_value
+from agent.estimation.conclusion import digest
+from agent.report.notation import USUAL, usual_difference, usual_value
 from agent.report.run import Run
 from agent.report.tables import Table
-from agent.results import USUAL_NAMES, Value
-from agent.zemlin import measure_recording
-from protocols import TiltloopError
+from agent.results import USUAL_NAMES, Result
+from agent.zemlin import NO_RINGS, measure_recording
+from protocols import NoEstimate, TiltloopError
 
 AGREE_SIGMAS = 3.5  # of a difference in two dimensions, exceeded by chance once in 450
+RINGS, SHIFTS = "Thon rings", "image shifts"
 
 
 @dataclass(frozen=True)
 class SecondOpinion:
+    source: str
     summary: str
     table: Table | None = None
     disagrees: bool = False
 
 
 def second_opinion(run: Run) -> SecondOpinion:
-    if run.recording.result and run.recording.result.method == "zemlin":
-        return SecondOpinion("There is none: this run itself measured by Thon rings.")
-    if not run.recording.has_pixels:
-        return SecondOpinion("There is none: the frames were not kept.")
+    own, source = (RINGS, SHIFTS) if run.by_rings else (SHIFTS, RINGS)
     try:
-        rings = measure_recording(run.recording)
+        second = _measure(run)
     except TiltloopError as error:
-        return SecondOpinion(f"There is none: {error}.")
-    theirs = [rings.initial_aberrations, rings.aberrations][-len(run.views) :]
+        cause = (
+            "the frames show no Thon rings, as is usual without an amorphous film" if str(error) == NO_RINGS else error
+        )
+        return SecondOpinion(source, f"There is none: {cause}.")
+    theirs = [second.initial_aberrations, second.aberrations][-len(run.views) :]
     tolerances, rows, disputed = run.recording.config.tolerance.by_name(), [], []
-    for view, by_rings in zip(run.views, theirs, strict=True):
-        for name in (name for name in USUAL_NAMES if name in by_rings):
+    for view, found in zip(run.views, theirs, strict=True):
+        for name in (name for name in USUAL_NAMES if name in found):
             label = f"{USUAL[name].name}, {USUAL[name].symbol}"
-            ours, other = view.aberrations.get(name), by_rings[name]
-            by_shifts, difference = "no estimate", ""
+            ours, other = view.aberrations.get(name), found[name]
+            first, difference = "no estimate", ""
             if ours:
-                by_shifts, difference = usual_value(name, ours), usual_length(name, abs(ours.value - other.value))
-                if _differ(ours, other, tolerances[name]):
+                apart, sigma = abs(ours.value - other.value), math.hypot(ours.sigma, other.sigma)
+                first, difference = usual_value(name, ours), usual_difference(name, apart, sigma)
+                if apart > max(tolerances[name], AGREE_SIGMAS * sigma):
                     disputed.append(USUAL_NAMES[name])
                     difference += ", significant"
-            rows.append([view.label, label, by_shifts, usual_value(name, other), difference])
+            rows.append([view.label, label, first, usual_value(name, other), difference])
     if disputed:
         summary = f"The two methods disagree on {' and '.join(dict.fromkeys(disputed))}."
     elif any(row[-1] for row in rows):
         summary = f"The two methods agree, within the tolerances or {AGREE_SIGMAS:g} sigma."
     else:
-        summary = "Only the rings gave an estimate."
-    notes = [f"Note: {warning}." for warning in rings.warnings]
-    table = Table(["", "", "Image shifts", "Thon rings (Zemlin)", "Difference"], rows)
-    return SecondOpinion(" ".join([summary, *notes]), table, bool(disputed))
+        summary = f"Only the {source} gave an estimate."
+    notes = [f"Note: {warning}." for warning in second.warnings]
+    table = Table(["", "", own.capitalize(), source.capitalize(), "Difference"], rows)
+    return SecondOpinion(source, " ".join([summary, *notes]), table, bool(disputed))
 
 
-def _differ(one: Value, other: Value, tolerance_nm: float) -> bool:
-    return abs(one.value - other.value) > max(tolerance_nm, AGREE_SIGMAS * math.hypot(one.sigma, other.sigma))
+def _measure(run: Run) -> Result:
+    recording = run.recording
+    if not recording.has_pixels:
+        raise NoEstimate("the frames were not kept")
+    if not run.by_rings:
+        return measure_recording(recording)
+    result = digest(recording.observations(), recording.config, recording.setup)
+    if not result.aberrations:
+        raise NoEstimate(result.message)
+    return result

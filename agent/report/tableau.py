@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 
@@ -12,7 +12,7 @@ from matplotlib.patches import Circle
 from scipy import ndimage
 
 from agent.report.canvas import RED, WIDTH_INCHES, render
-from agent.report.pictures import stretched
+from agent.report.pictures import flattened, stretched
 from agent.zemlin import Diffractogram, Panel, Series, spread_out
 from agent.zemlin.diffractogram import AXIS_WIDTH
 from agent.zemlin.rings import phase_basis
@@ -25,6 +25,11 @@ SIDE, SINGLE_SIDE = 260, 700  # pixels
 
 
 def tableau_png(series: Series, panels: Sequence[Panel]) -> bytes:
+    return render(tableau_drawing(series, panels), WIDTH_INCHES)
+
+
+def tableau_drawing(series: Series, panels: Sequence[Panel]) -> Callable[[Figure], None]:
+    """For a square figure."""
     tilts = [panel.tilt for panel in panels]
     shown = spread_out(dict(enumerate(tilts)), MAX_PANELS, MIN_SPACING * max(map(abs, tilts)))
     discs, reach_per_nm = {}, 0.0
@@ -33,8 +38,7 @@ def tableau_png(series: Series, panels: Sequence[Panel]) -> bytes:
             reach = _reach([panels[k] for k in shown], spectrum)
             discs[index] = _disc(spectrum, panels[index], reach, SIDE if len(shown) > 1 else SINGLE_SIDE)
             reach_per_nm = reach / spectrum.wavelength_nm
-    draw = partial(_draw, panels={k: panels[k] for k in shown}, discs=discs, reach_per_nm=reach_per_nm)
-    return render(draw, WIDTH_INCHES)
+    return partial(_draw, panels={k: panels[k] for k in shown}, discs=discs, reach_per_nm=reach_per_nm)
 
 
 def _draw(figure: Figure, panels: Mapping[int, Panel], discs: Mapping[int, Reals], reach_per_nm: float) -> None:
@@ -81,9 +85,7 @@ def _disc(spectrum: Diffractogram, panel: Panel, reach: float, side: int) -> Rea
     places = [mirrored.imag < 0, rows - AXIS_WIDTH, columns - AXIS_WIDTH]
     level = ndimage.gaussian_filter(np.log(power + 1e-20), (0, blur, blur))
     level = ndimage.map_coordinates(level, places, order=1, mode="nearest")
-    ring = (abs(angles) / reach * side / 2).astype(np.intp)
-    radial = np.bincount(ring.ravel(), level.ravel()) / np.maximum(1, np.bincount(ring.ravel()))
-    greys = stretched(level - ndimage.gaussian_filter1d(radial, side / 24, mode="nearest")[ring], 2, 99.5)
+    greys = stretched(flattened(level, abs(angles) / reach * side / 2), 2, 99.5)
     if panel.rings is not None:
         fitted = np.sin(np.tensordot(panel.rings, phase_basis(angles, spectrum.wavelength_nm), 1)) ** 2
         greys = np.where(angles.real < 0, 0.1 + 0.75 * fitted, greys)

@@ -42,17 +42,14 @@ def cards(run: Run) -> list[Card]:
                 run.off_target(name, view.aberrations[name]) for view in run.views if name in view.aberrations
             )
             label = f"{USUAL_NAMES[name].capitalize()}{' error' * (name == 'c20')}, {name}"
-            was = _length(before[0]) if before else None
-            found.append(
-                Card(
-                    label, was, _length(after), _length(run.final[name].sigma), f"{tolerance:g} nm", after <= tolerance
-                )
-            )
+            was, sigma = _length(before[0], before[0]) if before else None, run.final[name].sigma
+            now = _length(after, max(after, sigma))
+            found.append(Card(label, was, now, _length(sigma, sigma), f"{tolerance:g} nm", after <= tolerance))
     return found
 
 
 def usual_names(run: Run) -> Table:
-    views = [view for view in run.views if view.aberrations]
+    views = run.estimated
     tolerances, cs_nm, rows = run.recording.config.tolerance.by_name(), _cs_nm(run), []
     for name in (name for name in USUAL if all(name in view.aberrations for view in views)):
         usual, values = USUAL[name], [view.aberrations[name] for view in views]
@@ -68,8 +65,9 @@ def usual_names(run: Run) -> Table:
 
 
 def our_notation(run: Run) -> Table:
-    views = [view for view in run.views if view.aberrations]
-    names = [name for name in run.final if name != "c11" and all(name in view.aberrations for view in views)]
+    views = run.estimated
+    known = views[0].aberrations if views else {}
+    names = [name for name in known if name != "c11" and all(name in view.aberrations for view in views)]
     rows = [[name, *(part for view in views for part in parts(name, view.aberrations[name]))] for name in names]
     return Table(["nm", *(f"{view.label}, {part}" for view in views for part in ("real", "imaginary"))], rows)
 
@@ -124,5 +122,5 @@ def _cs_nm(run: Run) -> float | None:
     return cs_nm if cs_nm and cs_nm >= MIN_CS_NM else None
 
 
-def _length(nm: float) -> str:
-    return f"{nm:,.{int(nm < 20)}f} nm".replace(",", "\N{NARROW NO-BREAK SPACE}")
+def _length(nm: float, scale_nm: float) -> str:
+    return f"{nm:,.{int(scale_nm < 20)}f} nm".replace(",", "\N{NARROW NO-BREAK SPACE}")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import groupby
-
 import numpy as np
 from msgspec.structs import replace
 
@@ -13,8 +11,9 @@ from agent.recording import Recording
 from agent.results import Result, Value
 from agent.zemlin.diffractogram import MIN_SIDE, diffractogram
 from agent.zemlin.series import Series, measure_series
+from agent.zemlin.settings import Settings
 from agent.zemlin.tableau import NO_RINGS, SIGN_ASSUMED, Tableau, spread_out
-from protocols import BadInput, NoEstimate, Optics
+from protocols import BadInput, Knob, NoEstimate
 from protocols.aberrations import wavelength_nm
 
 MAX_FRAMES = 8  # at each end of the run: they give coma to about 50 nm, and more would slow the report
@@ -24,24 +23,22 @@ GIVE_UP_AFTER = 4  # frames without rings, if none had any
 def measure_recording(recording: Recording) -> Result:
     """The column under the first settings of the knobs and, if they moved, under the last. Raises NoEstimate.
 
-    Each end is solved alone, so neither rests on what a knob was meant to do.
+    Each end is solved alone, so neither rests on what a knob was meant to do, except in the last trims.
     """
     if (cs_nm := recording.setup.cs_nm) is None:
         raise NoEstimate("the microscope declared no Cs, which the Zemlin method needs")
-    optics = [each.optics for each in recording.observations(with_pixels=False)]
-    if not (stretches := _stretches(recording)):
+    settings = Settings(recording)
+    if not (stretches := settings.stretches):
         raise NoEstimate("the recording has no frames")
     by_shifts = recording.result or Result("no_estimate", "")
-    ends = [("after the corrections" if len(stretches) > 1 else "", stretches[-1], by_shifts.aberrations)]
+    ends = [("after the corrections" if len(stretches) > 1 else "", settings.near_last(), by_shifts.aberrations)]
     if len(stretches) > 1:
         ends.insert(0, ("before the corrections", stretches[0], by_shifts.initial_aberrations))
-    bad = {frame.index for frame in recording.frames if frame.flagged}
     found: list[dict[str, Value]] = []
     warnings, failures = [], []
     for when, indices, known in ends:
-        tilts = {k: optics[k].probe_tilt for k in indices if recording.keeps(k) and k not in bad}
         try:
-            tableau = _tableau(recording, tilts, cs_nm)
+            tableau = _tableau(recording, settings, indices, cs_nm)
             solution = tableau.solve(assume_overfocus="c20" in known and known["c20"].re_nm > 0)
         except NoEstimate as error:
             failures.append(error)
@@ -67,14 +64,14 @@ def measure_recording(recording: Recording) -> Result:
 
 def last_tableau(recording: Recording) -> Series:
     """The frames under the last setting of the knobs."""
-    return _series(recording, _stretches(recording)[-1], recording.setup)
+    return _series(recording, Settings(recording).stretches[-1], recording.setup)
 
 
 def replay_tableaus(recording: Recording, config: Config, setup: Setup) -> Result:
     """What `tiltloop run --method zemlin` measured, from its frames."""
     if setup.cs_nm is None:
         raise BadInput(f"{recording.folder}: the microscope declared no Cs, which Thon rings need; pass --cs-mm")
-    tableaus = (_series(recording, indices, setup) for indices in _stretches(recording))
+    tableaus = (_series(recording, indices, setup) for indices in Settings(recording).stretches)
     results = [measure_series(each, setup.cs_nm, config.prior)[0] for each in tableaus]
     frames = [replace(frame, index=k) for k, frame in enumerate(frame for each in results for frame in each.frames)]
     return replace(results[-1], initial_aberrations=results[0].aberrations, frames=frames)
@@ -93,24 +90,22 @@ def _series(recording: Recording, indices: list[int], setup: Setup) -> Series:
     )
 
 
-def _stretches(recording: Recording) -> list[list[int]]:
-    """The frames under each setting of the knobs."""
-    knobs = [_knobs(each.optics) for each in recording.observations(with_pixels=False)]
-    return [list(indices) for _, indices in groupby(range(len(knobs)), knobs.__getitem__)]
-
-
-def _knobs(optics: Optics) -> tuple[complex, ...]:
-    """Rounded far below any correction, since a calibration's arithmetic leaves the last bits unsteady."""
-    return tuple(np.round([optics.defocus, optics.stigmator, 1e6 * optics.beam_tilt, optics.coma], 3))
-
-
-def _tableau(recording: Recording, tilts: dict[int, complex], cs_nm: float) -> Tableau:
-    if not tilts:
+def _tableau(recording: Recording, settings: Settings, indices: list[int], cs_nm: float) -> Tableau:
+    """About the setting of the last of these frames."""
+    bad = {frame.index for frame in recording.frames if frame.flagged}
+    moved = {k: settings.apart(k, indices[-1]) for k in indices if recording.keeps(k) and k not in bad}
+    if not moved:
         raise NoEstimate("no unflagged frame was kept")
+    tilts = {k: settings.optics[k].probe_tilt + moves[Knob.BEAM_TILT] for k, moves in moved.items()}
     setup, tableau = recording.setup, Tableau(cs_nm, recording.config.prior)
     for tried, index in enumerate(spread_out(tilts, MAX_FRAMES), 1):
         if (pixels := recording.pixels(index)) is not None:
-            tableau.add(diffractogram([pixels], setup.pixel_size_nm, wavelength_nm(setup.voltage_kv)), tilts[index])
+            spectrum, moves = (
+                diffractogram([pixels], setup.pixel_size_nm, wavelength_nm(setup.voltage_kv)),
+                moved[index],
+            )
+            offset = {"c20": moves[Knob.DEFOCUS], "c22": moves[Knob.STIGMATOR], "c31": moves[Knob.COMA]}
+            tableau.add(spectrum, tilts[index], offset=offset)
         if tried == GIVE_UP_AFTER and not tableau.with_rings:
             break
     return tableau

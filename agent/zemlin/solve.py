@@ -3,7 +3,8 @@
 A fit gives its ring vector only up to a sign, and may be plain wrong. So each fit is read three ways (as it is,
 negated, or as an outlier), and the few best readings of the whole tableau are carried along, each a Kalman filter.
 
-The state is the aberrations up to order 4, the amplitude contrast, and the errors in scale and direction of the tilts.
+The state is the aberrations up to order 4, the amplitude contrast, the errors in scale and direction of the tilts,
+and a constant 1 that carries known offsets.
 """
 
 from __future__ import annotations
@@ -17,10 +18,11 @@ from scipy.linalg import solve_triangular
 from agent.config import Prior
 from agent.zemlin.fit import RingFit
 from agent.zemlin.rings import AMPLITUDE, CS, EVEN, FOCUS, ORDER, Belief, ring_prior
-from protocols.aberrations import components, tilt_matrix
+from protocols.aberrations import Aberrations, components, tilt_matrix, to_vector
 from protocols.arrays import Reals
 
 ABERRATIONS = len(components(ORDER))
+TILTS, ONE = slice(ABERRATIONS + 1, ABERRATIONS + 3), ABERRATIONS + 3
 TILT_ERROR = 0.02  # one sigma of the tilts' relative scale, and of their direction in rad
 OUTLIER_COST = 10.0  # −2·log of the odds that a fit is wrong
 READINGS = 8
@@ -43,20 +45,22 @@ class Reading:
 
 def state_prior(cs_nm: float, prior: Prior) -> Belief:
     rings = ring_prior(cs_nm)
-    mean, sigma = np.zeros(ABERRATIONS + 3), np.full(ABERRATIONS + 3, TILT_ERROR)
+    mean, sigma = np.zeros(ONE + 1), np.zeros(ONE + 1)
+    mean[ONE], sigma[TILTS] = 1, TILT_ERROR
     sigma[:ABERRATIONS] = [getattr(prior, f"{part.name}_nm") for part in components(ORDER)]
     mean[[*EVEN, ABERRATIONS]], sigma[[*EVEN, ABERRATIONS]] = rings.mean, rings.sigma
     return Belief(mean, np.diag(sigma**2))
 
 
-def ring_matrix(tilt: complex, cs_nm: float) -> Reals:
-    """Maps the state to the ring vector at this tilt."""
-    matrix = np.zeros((AMPLITUDE + 1, ABERRATIONS + 3))
+def ring_matrix(tilt: complex, cs_nm: float, offset: Aberrations) -> Reals:
+    """Maps the state to the ring vector at this tilt, for a frame whose aberrations were larger by `offset`."""
+    matrix = np.zeros((AMPLITUDE + 1, ONE + 1))
     matrix[:AMPLITUDE, :ABERRATIONS] = tilt_matrix(ORDER, tilt)[EVEN]
+    matrix[:, ONE] = matrix[:, :ABERRATIONS] @ to_vector(offset, ORDER)
     matrix[AMPLITUDE, ABERRATIONS] = 1
     # Cs adds 2·Cs·|t|² to c20 and Cs·t² to c22. These are their derivatives by the log of t, and by its azimuth.
     induced = cs_nm * tilt**2
-    matrix[FOCUS, -2:] = 2 * np.array(
+    matrix[FOCUS, TILTS] = 2 * np.array(
         [[2 * abs(induced), 0], [induced.real, -induced.imag], [induced.imag, induced.real]]
     )
     return matrix

@@ -14,7 +14,7 @@ from agent.zemlin.fit import RingFit, find_rings, follow_rings
 from agent.zemlin.rings import EVEN, FOCUS, ORDER, Belief, ring_prior
 from agent.zemlin.solve import UNSTEADINESS_RAD, Reading, extend, predict, ring_matrix, solve, state_prior
 from protocols import NoEstimate
-from protocols.aberrations import slots
+from protocols.aberrations import Aberrations, slots
 from protocols.arrays import Reals
 
 NO_RINGS = (
@@ -66,12 +66,20 @@ class Tableau:
     def with_rings(self) -> int:
         return len(self._fits)
 
-    def add(self, spectrum: Diffractogram | None, tilt: complex, *, thorough: bool = False) -> Panel:
+    def add(
+        self,
+        spectrum: Diffractogram | None,
+        tilt: complex,
+        *,
+        thorough: bool = False,
+        offset: Aberrations | None = None,
+    ) -> Panel:
         """None stands for a blank frame. `thorough` spends more time, for a spectrum that stands alone.
 
+        `offset` is what other settings of the knobs added to this frame's aberrations.
         The panel is provisional: only `solve` settles its sign, and whether it agrees with the others.
         """
-        index, matrix = len(self._tilts), ring_matrix(tilt, self._cs_nm)
+        index, matrix = len(self._tilts), ring_matrix(tilt, self._cs_nm, offset or {})
         self._tilts.append(tilt)
         if spectrum is not None:
             fit = follow_rings(spectrum, predict(self._readings[0], matrix), self._rings)

@@ -50,13 +50,13 @@ class Page(HTMLParser):
         self.words.append(data)
 
 
-def record(folder, result, frames=FRAMES, pixels=None, name="Krios", **options):
+def record(folder, result, frames=FRAMES, pixels=None, name="Krios", trim_nm=0.0, **options):
     start = {"config": Config(), "setup": Setup(300.0, 0.1, 2.7e6), "optics_before": Optics()}
     description = Description(name, Mode(300.0, 0.1, 1e5), {}, 0.02)
     with Recorder(folder, **start, description=description, on_problem=pytest.fail, **options) as recorder:
         for frame in frames:
             image = (pixels or {}).get(frame.index, np.random.default_rng(frame.index).poisson(30, (64, 80)))
-            optics = Optics(1e-3 * frame.tilt_x_mrad, defocus=400.0 * (frame.index > 2))
+            optics = Optics(1e-3 * frame.tilt_x_mrad, defocus=400.0 * (frame.index > 2) + trim_nm * (frame.index > 4))
             recorder.add(Observation(frame.time_s, optics, image))
             recorder.on_event(Tracked(frame))
             recorder.on_event(Estimated(frame.index, AFTER if frame.index > 2 else BEFORE))
@@ -117,6 +117,30 @@ def test_a_failed_run_shows_no_aberrations(report):
     assert "Convergence" not in page.text
 
 
+def test_a_run_that_took_everything_back_shows_what_it_found_and_needs_no_restoring(report):
+    undone = {"corrections": [replace(CORRECTION, taken_back=True)], "left_changed": KnobChange()}
+    page = report(replace(GOOD, status="not_converged", aberrations={}, **undone))
+    assert "Defocus C1 = c20 −900.0 ± 1.2 nm" in page.text
+    assert "not the microscope as it was left" in page.text
+    assert "tiltloop restore" not in page.text
+
+
+@pytest.mark.parametrize(("coma_nm", "heading"), [(30.0, "Alignment not confirmed"), (300.0, "Not aligned")])
+def test_a_zemlin_run_shows_its_tableau_and_how_near_it_came(report, coma_nm, heading):
+    found = AFTER | {"c31": Value(coma_nm, 0.0, 90.0, 90.0)}
+    page = report(replace(GOOD, status="not_converged", method="zemlin", aberrations=found))
+    assert f"{heading} Within tolerance." in page.text
+    assert "Second opinion from image shifts There is none" in page.text
+    assert page.images[-1] == "Diffractograms at their beam tilts"
+
+
+@pytest.mark.parametrize(("trim_nm", "shown", "later"), [(2.0, 3, KnobChange(2.0)), (50.0, 5, None)])
+def test_after_is_an_untilted_frame_if_only_trims_followed_it(tmp_path, trim_nm, shown, later):
+    frames = [replace(frame, tilt_x_mrad=10.0 * (frame.index > 3)) for frame in FRAMES]
+    run = gather(open_recording(record(tmp_path, replace(GOOD, frames=frames), frames, trim_nm=trim_nm)))
+    assert (run.views[-1].frame.index, run.views[-1].trims) == (shown, later)
+
+
 def test_a_cut_run_warns_of_its_corrections_and_claims_no_result(report):
     page = report(None)
     assert "Cut short The recording ends after 6 frames" in page.text
@@ -169,7 +193,7 @@ def test_values_take_the_usual_units_and_the_digits_of_their_sigmas():
 
 def test_a_phase_plate_has_the_phase_of_the_wave_aberration():
     plate = pictures.phase_plate({"c22": 10.0}, 0.01, 0.002)  # χ = π·c22·θ²/λ along x
-    assert (plate[150, -1], plate[0, 150], plate[150, 150]) == pytest.approx((np.pi / 2, -np.pi / 2, 0))
+    assert (plate[300, -1], plate[0, 300], plate[300, 300]) == pytest.approx((np.pi / 2, -np.pi / 2, 0))
 
 
 def test_a_power_spectrum_shows_a_lattice_at_its_frequency():
@@ -179,3 +203,10 @@ def test_a_power_spectrum_shows_a_lattice_at_its_frequency():
     assert spectrum.shape == (65, 65)
     assert {abs(column - 32) for column in np.flatnonzero(spectrum[32] == 1)} <= {15, 16, 17}
     assert spectrum[32, 48] == 1
+
+
+def test_a_steep_smooth_spectrum_gets_no_false_ring():
+    radius = np.hypot(*np.ogrid[-256:256, -256:256])
+    flat = pictures.flattened(np.log(1 + 1e4 / (1 + radius) ** 3), radius)
+    assert flat.min() > -0.2  # of a fall-off of 9
+    assert flat[256, 256] > 5

@@ -28,6 +28,13 @@ def test_each_end_of_a_run_is_measured_about_its_own_standing_tilt(tmp_path):
     assert_close(result.aberrations, after, c20=10, c22=5, c31=500)
 
 
+def test_frames_from_before_the_last_trims_count_with_what_the_trims_did(tmp_path):
+    trimmed = {"defocus": 205.0, "stigmator": 4.5j, "beam_tilt": 4.5e-5}  # 365 nm of coma
+    settings = [Optics(), *(Optics(tilt, defocus=200.0) for tilt in RING), Optics(0.01, **trimmed)]
+    recording, after = record(tmp_path, settings)
+    assert_close(measure_recording(recording).aberrations, after, c20=3, c22=2, c31=150)
+
+
 def test_without_a_declared_cs_there_is_no_second_opinion(tmp_path):
     with pytest.raises(NoEstimate, match="no Cs"):
         measure_recording(record(tmp_path, [Optics()], None)[0])
