@@ -37,6 +37,10 @@ class Board(msgspec.Struct, frozen=True):
                 return replace(self, aberrations=event.aberrations, frames=max(self.frames, event.index + 1))
             case Flagged():
                 return replace(self, flag_count=self.flag_count + 1, flags=(*self.flags, event)[-RECENT:])
+            case Corrected() if event.correction.taken_back:  # the estimate was of the optics that are now undone
+                earlier = (each for each in self.corrections if each.after_frame != event.correction.after_frame)
+                recent = (*earlier, event.correction)[-RECENT:]
+                return replace(self, aberrations={}, correction_count=max(1, self.correction_count), corrections=recent)
             case Corrected():
                 recent = (*self.corrections, event.correction)[-RECENT:]
                 return replace(self, correction_count=self.correction_count + 1, corrections=recent)

@@ -14,7 +14,7 @@ from rich.text import Text
 from agent.display.board import Board
 from agent.display.lines import clock, sentence
 from agent.display.outlet import Outlet
-from agent.display.words import corrected, encodable, measured, name_of, printable
+from agent.display.words import corrected, encodable, folded, measured, name_of, printable
 from agent.events import Event, Finished, Notice, Started
 from agent.results import USUAL_NAMES
 
@@ -60,7 +60,8 @@ def draw(board: Board, width: int, encoding: str) -> RenderableType:
     parts.append(line(f"Flagged frames: {board.flag_count}", "bold"))
     parts += [line(f"  {flag.index}: {printable(flag.reason)}", "yellow") for flag in board.flags]
     parts.append(line(f"Corrections: {board.correction_count}", "bold"))
-    parts += [line(f"  {corrected(one)}", "red" if one.taken_back else "") for one in board.corrections]
+    for one in board.corrections:
+        parts += [line(text, "red" if one.taken_back else "") for text in folded(f"  {corrected(one)}", width)]
     if board.finished:
         style = "green" if board.finished.status in ("converged", "measured") else "red"
         parts += [line(""), Text(encodable(_stamped(board.finished), encoding), style)]

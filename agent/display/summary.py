@@ -5,10 +5,22 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from agent.display.words import NAMES, corrected, counted, encodable, measured, name_of, printable, spans, verdict
+from agent.display.words import (
+    NAMES,
+    corrected,
+    counted,
+    encodable,
+    folded,
+    measured,
+    name_of,
+    printable,
+    spans,
+    verdict,
+)
 from agent.results import USUAL_NAMES, FrameResult, Result, Truth
 
 MAX_LISTED = 12  # corrections, or kinds of flag; the JSON document has them all
+COLUMNS, ROWS = 80, 22  # of the smallest usual terminal, less a prompt
 
 
 def summarise(result: Result, encoding: str | None = None) -> str:
@@ -19,7 +31,10 @@ def summarise(result: Result, encoding: str | None = None) -> str:
         _truth(result.truth) if isinstance(result.truth, Truth) else [],
         [f"Warning: {printable(warning)}" for warning in result.warnings],
     ]
-    return encodable("\n\n".join("\n".join(lines) for lines in sections if lines), encoding)
+    text = "\n\n".join("\n".join(lines) for lines in sections if lines)
+    if text.count("\n") >= ROWS and not result.exit_code:  # it has scrolled away; a failure is repeated on stderr
+        text += f"\n\n{sections[0][0]}"
+    return encodable(text, encoding)
 
 
 def _aberrations(result: Result, encoding: str | None) -> list[str]:
@@ -60,9 +75,10 @@ def _frames(frames: list[FrameResult]) -> Iterator[str]:
 def _corrections(result: Result) -> Iterator[str]:
     if result.corrections:
         yield f"Corrections: {len(result.corrections)}"
-        yield from _listed([corrected(correction) for correction in result.corrections])
+        for line in _listed([corrected(correction) for correction in result.corrections]):
+            yield from folded(line, COLUMNS)
     if result.left_changed is not None:
-        yield f"Left changed: {result.left_changed}"
+        yield from folded(f"Left changed: {result.left_changed}", COLUMNS)
 
 
 def _conditions(result: Result) -> Iterator[str]:

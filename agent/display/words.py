@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable
 
 from agent.results import USUAL_NAMES, Correction, Outcome, Value
@@ -51,9 +52,9 @@ def measured(aberration: str, value: Value) -> str:
     unit, nm = next((entry for entry in _UNITS if size >= entry[1]), ("nm", 1.0))
     sigma = value.sigma / nm
     decimals = min(max(0, 1 - math.floor(math.log10(sigma))), _MAX_DECIMALS) if 0 < sigma < math.inf else 1
-    re, im = (f"{part / nm:z.{decimals}f}" for part in (value.re_nm, value.im_nm))
+    real, imaginary = (f"{part / nm:z.{decimals}f}" for part in (value.re_nm, value.im_nm))
     round_symmetric = aberration.endswith("0")
-    return f"{re if round_symmetric else f'({re}, {im})'} ± {sigma:.{decimals}f} {unit}"
+    return f"{real if round_symmetric else f'({real}, {imaginary})'} ± {sigma:.{decimals}f} {unit}"
 
 
 def verdict(status: Outcome, message: str) -> str:
@@ -65,6 +66,18 @@ def verdict(status: Outcome, message: str) -> str:
 
 def corrected(correction: Correction) -> str:
     return f"after frame {correction.after_frame}: {correction.change}{' (taken back)' * correction.taken_back}"
+
+
+def folded(text: str, width: int) -> list[str]:
+    """A list of moves, broken between knobs rather than within a number."""
+    first, *others = re.split(r"(?<=,) (?=[a-z])", text)
+    lines = [first]
+    for part in others:
+        if len(lines[-1]) + 1 + len(part) <= width:
+            lines[-1] += f" {part}"
+        else:
+            lines.append(f"    {part}")
+    return lines
 
 
 def counted(count: int, noun: str) -> str:

@@ -6,7 +6,7 @@ import typer
 from agent.cli.summary import print_result
 from agent.display.summary import summarise
 from agent.display.words import measured
-from agent.results import KnobChange, Result, Truth
+from agent.results import Correction, KnobChange, Result, Truth
 from tests.agent.display.story import ABERRATIONS, CORRECTION, frame, value
 
 
@@ -50,6 +50,15 @@ def test_the_summary_gives_the_verdict_first_and_then_the_evidence():
         "c20 defocus 812.0 nm 0.7 nm",
         "Warning: thin ice",
     } <= set(lines)
+
+
+def test_a_long_summary_fits_80_columns_and_ends_with_its_verdict():
+    change = KnobChange(-1000.0, (-165.2, 126.4), (0.834, 0.124))
+    result = Result("converged", "confirmed", corrections=[Correction(9, change)] * 12, left_changed=change)
+    lines = summarise(result).splitlines()
+    assert max(map(len, lines)) <= 80
+    assert lines.count("    beam tilt (+0.834, +0.124) mrad") == 13
+    assert lines[0] == lines[-1] == "Converged: confirmed"
 
 
 def test_an_ascii_summary_keeps_its_columns():

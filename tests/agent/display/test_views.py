@@ -54,6 +54,12 @@ def test_the_live_view_fits_the_terminal_and_its_encoding(width, encoding):
     assert max(map(len, text.splitlines())) <= width
 
 
+def test_a_correction_that_is_taken_back_counts_once_and_takes_its_estimate_along():
+    text = drawn([*MEASUREMENT, Corrected(replace(CORRECTION, taken_back=True))])
+    assert "Corrections: 1\n  after frame 17: defocus -812.0 nm (taken back)\n" in text
+    assert "-501" not in text
+
+
 def test_an_estimate_that_the_run_disowns_leaves_the_view():
     text = drawn([*MEASUREMENT, Finished("no_estimate", "vacuum")])
     assert "No reliable estimate: vacuum" in text
