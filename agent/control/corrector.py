@@ -51,6 +51,9 @@ class Corrector:
         tilt_is_useless = self._knobs["c31"] is Knob.BEAM_TILT and abs(self._cs(estimate)) < USABLE_CS_NM
         return [name for name in names if name != "c31" or not tilt_is_useless]
 
+    def knob(self, name: str) -> Knob:
+        return self._knobs[name]
+
     def error(self, name: str, value: complex) -> complex:
         return value - (self._target if name == "c20" else 0)
 
@@ -87,10 +90,10 @@ class Corrector:
         moves = {} if blocked else {knob: move for knob, move in moves.items() if move}
         return Plan(moves, estimate, expected, {name: tilted[name] - now[name] for name in now})
 
-    def failure(self, plan: Plan, after: Estimate) -> str | None:
+    def failure(self, plan: Plan, after: Estimate, names: Collection[str] = USUAL_NAMES) -> str | None:
         """What went wrong with a correction, if later frames show that something did."""
         for name, knob in self._knobs.items():
-            if knob not in plan.moves:
+            if name not in names or knob not in plan.moves:
                 continue
             before, found = plan.before[name], after[name]
             allowance = SIGNIFICANT * hypot(before.sigma, found.sigma) + NEGLIGIBLE * self._tolerance[name]

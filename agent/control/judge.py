@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import msgspec
 
 from agent.control.column import Column
-from agent.control.corrector import Corrector, Estimate, Plan
+from agent.control.corrector import Corrector, Estimate
+from agent.control.probation import Probation
 from agent.estimation.conclusion import aberrations, conclude, doubt
 from agent.estimation.doubts import STILL
 from agent.estimation.dynamics import beyond_trims
@@ -20,12 +21,14 @@ STILL_FRAMES = 30  # by then the tilts are large, and an image that has not move
 # The last passes move an estimate by a fraction of a sigma. That alone does not take the confirmation away.
 FINAL_SIGMAS = 2.7
 TRIM_WITNESSES = 2  # a trim by knobs that have passed a larger move sets nothing free but the image's position
+# Shifts this many times noisier than configured, in variance, may be bad frames that the first few cannot outvote.
+ROUGH, ROUGH_FREEDOM = 9.0, 20.0
 
 
 @dataclass(frozen=True)
 class Decision:
     moves: dict[Knob, complex] = field(default_factory=dict)
-    take_back: bool = False
+    take_back: int = 0  # this many of the latest corrections
 
 
 class Judge:
@@ -36,7 +39,8 @@ class Judge:
         config = pipeline.config
         self._most_frames = config.pattern.frames if measure_only else config.limits.frames
         self._corrector = Corrector(config, column.limits.keys(), pipeline.setup.cs_nm, column.allowed)
-        self._on_trial: Plan | None = None  # the latest correction, until enough frames have followed it
+        self._probation = Probation(self._corrector)
+        self.knob_failed = False
         self._proven: set[Knob] = set()
         self._witnesses = WITNESSES  # that the latest correction needs
         self._ending: tuple[Outcome, str] | None = None
@@ -52,13 +56,17 @@ class Judge:
         still = reason is not None and reason.startswith(STILL) and len(pipeline.history) >= STILL_FRAMES
         if still or pipeline.ledger.flagged_in_a_row() >= HOPELESS:
             return self._give_up("no_estimate", f"no reliable estimate: {reason or pipeline.ledger.commonest_reason()}")
-        if self._measure_only or reason or not self._witnessed():
+        if self._measure_only:
             return Decision()
-        estimate = aberrations(pipeline)
-        if self._on_trial and (failure := corrector.failure(self._on_trial, estimate)):
-            return self._give_up("not_converged", failure)
-        self._proven |= beyond_trims(self._on_trial.moves) if self._on_trial else set()
-        self._on_trial = None
+        if reason or not self._witnessed() or self._is_rough():
+            if self._probation.on_trial and len(pipeline.history) >= self._most_frames:
+                return self._give_up("not_converged", "the frames ran out before a correction could be checked")
+            return Decision()
+        estimate, on_trial = aberrations(pipeline), self._probation.on_trial
+        if failure := self._probation.judge(estimate):
+            self.knob_failed = True
+            return self._give_up("not_converged", failure.message, failure.corrections)
+        self._proven |= beyond_trims(on_trial.moves) if on_trial else set()
         if not corrector.unconfirmed(estimate):
             self._ending = "converged", ""
         elif len(pipeline.history) + len(self._column.pending) + WITNESSES <= self._most_frames:
@@ -67,7 +75,9 @@ class Judge:
                 return self._give_up("not_converged", f"the knobs are at their limits, {self._misses(estimate)}")
             if plan:
                 trim = not beyond_trims(plan.moves) and plan.moves.keys() <= self._proven
-                self._on_trial, self._witnesses = plan, TRIM_WITNESSES if trim else WITNESSES
+                # Never twice in a row: a knob that has just failed would lead the filter away, trim by trim.
+                self._witnesses = TRIM_WITNESSES if trim and self._witnesses == WITNESSES else WITNESSES
+                self._probation.begin(plan)
             return Decision(plan.moves if plan else {})
         return Decision()
 
@@ -112,9 +122,15 @@ class Judge:
         enough = pipeline.witnesses() >= (WITNESSES if pipeline.history.breaks else self._witnesses)
         return self._is_current() and enough and not pipeline.ledger.flagged_in_a_row()
 
-    def _give_up(self, status: Outcome, message: str) -> Decision:
-        take_back = self._on_trial is not None
-        self._ending = status, f"{message}. The last correction was taken back" if take_back else message
+    def _is_rough(self) -> bool:
+        history, ((xx, _), (_, yy)) = self._pipeline.history, self._pipeline.config.noise.matrix()
+        return history.freedom < ROUGH_FREEDOM and bool(history.noise.trace() > ROUGH * (xx + yy))
+
+    def _give_up(self, status: Outcome, message: str, take_back: int = 0) -> Decision:
+        """A correction that no frames have checked is taken back too."""
+        take_back = take_back or int(self._probation.on_trial is not None)
+        undone = "The last correction was" if take_back == 1 else f"The last {take_back} corrections were"
+        self._ending = status, f"{message}. {undone} taken back" if take_back else message
         return Decision(take_back=take_back)
 
     def _misses(self, estimate: Estimate) -> str:

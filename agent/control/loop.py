@@ -35,7 +35,7 @@ class ShiftLoop:
             await self._digest(await session.receive())
             decision = await session.compute(judge.decide)
             if decision.take_back:
-                await session.take_back()
+                await session.take_back(decision.take_back)
             elif decision.moves:
                 await session.correct(decision.moves, len(self.pipeline.history) - 1)
                 column.request(0j)  # it shows the jump of the image, and the corrected image itself

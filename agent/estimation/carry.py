@@ -37,6 +37,6 @@ def start_from(dynamics: Dynamics, noise: Reals, carried: Carried | None) -> Sta
     try:
         mean[part] = np.array(carried.state_nm) / scale
         covariance[part, part] = np.array(carried.covariance_nm2) / np.outer(scale, scale)
-        return Start(Belief(mean, covariance), (noise + np.array(carried.noise_nm2)) / 2)
+        return Start(Belief(mean, covariance), (noise + np.array(carried.noise_nm2)) / 2, carried=True)
     except ValueError:
         raise BadInput("the filter that this recording carries over is for another model.order; keep its own") from None

@@ -96,7 +96,7 @@ def _in_nm(pipeline: Pipeline, belief: Belief | None = None) -> tuple[Reals, Rea
 def _warnings(pipeline: Pipeline) -> list[str]:
     model, nominal = pipeline.model, pipeline.setup.cs_nm
     state, variances = _in_nm(pipeline)
-    warnings = [BREAKS[kind].format(index) for index, kind in sorted(pipeline.history.breaks.items())]
+    warnings = [BREAKS[kind].format(index) for index, kind in sorted(pipeline.history.breaks.items()) if kind in BREAKS]
     if not pipeline.tracker.modelled:
         warnings.append(
             "the contrast does not follow the thin-specimen model, so a plain template was used; "

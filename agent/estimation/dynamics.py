@@ -6,7 +6,7 @@ The state holds the effective aberrations about the standing tilt.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from enum import Enum
+from enum import Enum, auto
 from functools import lru_cache
 
 import numpy as np
@@ -24,6 +24,8 @@ ACTS_ON = {Knob.DEFOCUS: "c20", Knob.STIGMATOR: "c22", Knob.COMA: "c31"}
 TRIM_ERROR, MOVE_ERROR = 0.15, 0.7
 TRIM = {Knob.DEFOCUS: 6.0, Knob.STIGMATOR: 5.0, Knob.BEAM_TILT: 50e-6, Knob.COMA: 400.0}
 LEAST_ERROR = 0.02  # of TRIM
+WARY_ERROR = 1.5  # of a trim, once a knob is under suspicion: a stuck one misses by 1 and a reversed one by 2
+SLIP_NM = {"c20": 10.0, "c22": 5.0, "c31": 500.0}  # one sigma: a few tolerances
 # No lens is perfectly centred: nm of image jump per unit of the knob, and for any move at all.
 IMAGE_JUMP = {Knob.DEFOCUS: 5e-3, Knob.STIGMATOR: 5e-3, Knob.BEAM_TILT: 100.0, Knob.COMA: 3e-5}
 LEAST_JUMP_NM = 0.01
@@ -36,10 +38,12 @@ def beyond_trims(moves: Mapping[Knob, complex]) -> set[Knob]:
 
 
 class Break(Enum):
-    """A change that no setting announced. Its value names the aberrations that are unknown again."""
+    """A change that no setting announced."""
 
-    STAGE_JUMP = ("c11",)
-    DISTURBANCE = ("c11", "c20", "c22", "c31")
+    STAGE_JUMP = auto()  # the position is unknown again
+    DISTURBANCE = auto()  # and so are the aberrations that have knobs
+    SLIP = auto()  # those have changed, but by little
+    KNOB_FAULT = auto()  # from here on, a trim may do nothing, or the opposite
 
 
 class Dynamics:
@@ -53,25 +57,30 @@ class Dynamics:
         model = self.model
         return Belief(model.prior_mean, np.eye(model.size) + self.reopened(Break.STAGE_JUMP).noise)
 
-    def between(self, dt: float, before: Optics, after: Optics, mean: Reals) -> Transition:
+    def between(self, dt: float, before: Optics, after: Optics, mean: Reals, *, wary: bool = False) -> Transition:
         """`mean` is the state so far, on which the effect of a standing tilt's error depends."""
         passing = self._passing(round(dt, 9))
         moves = {knob: move for knob in Knob if (move := after[knob] - before[knob])}
-        return passing.then(self._correction(moves, mean)) if moves else passing
+        return passing.then(self._correction(moves, mean, wary)) if moves else passing
 
     def reopened(self, kind: Break) -> Transition:
         model = self.model
-        variances = np.array([float(name in kind.value) for name in model.names])
-        variances[model.slots["c11"]] = (ANYWHERE_NM / model.scale[model.slots["c11"]]) ** 2
-        return Transition(np.eye(model.size), np.zeros(model.size), np.diag(variances))
+        sigmas = np.zeros(model.size)
+        if kind is Break.SLIP:
+            sigmas = np.array([SLIP_NM.get(name, 0.0) for name in model.names]) / model.scale
+        elif kind is not Break.KNOB_FAULT:
+            sigmas[[name in SLIP_NM for name in model.names]] = kind is Break.DISTURBANCE
+            sigmas[model.slots["c11"]] = ANYWHERE_NM / model.scale[model.slots["c11"]]
+        return Transition(np.eye(model.size), np.zeros(model.size), np.diag(sigmas**2))
 
-    def _correction(self, moves: dict[Knob, complex], mean: Reals) -> Transition:
+    def _correction(self, moves: dict[Knob, complex], mean: Reals, wary: bool) -> Transition:
         model = self.model
         matrix: Reals = np.eye(model.size)
         offset, noise = np.zeros(model.size), np.zeros((model.size, model.size))
         variances = np.zeros(model.size)
         for knob, move in moves.items():
             error = max(TRIM_ERROR * abs(move) + LEAST_ERROR * TRIM[knob], MOVE_ERROR * (abs(move) - TRIM[knob]))
+            error = max(error, wary * WARY_ERROR * min(abs(move), 2 * TRIM[knob]))
             variances[model.slots["c11"]] += (IMAGE_JUMP[knob] * abs(move) + LEAST_JUMP_NM) ** 2
             if knob is Knob.BEAM_TILT:
                 matrix, state = self._tilted(move), mean * model.scale

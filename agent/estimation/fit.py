@@ -19,7 +19,9 @@ SHAPE_FREEDOM = 20.0  # the shape of the noise takes more evidence than its size
 NOISE_PASSES = 5
 NOISE_SETTLED = 0.15  # in the log of the variance
 # Minus the log of the prior odds. With them one frame is an outlier beyond about 4.7 sigma.
-OUTLIER_COST, BREAK_COST = 7.5, 8.0
+OUTLIER_COST = 7.5
+# To suspect a small change in vain costs a few frames. To miss one is to confirm a wrong alignment.
+BREAK_COSTS = {Break.STAGE_JUMP: 8.0, Break.DISTURBANCE: 8.0, Break.SLIP: 2.0, Break.KNOB_FAULT: 1.0}
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Start:
     belief: Belief
     noise: Reals
     after: Sample | None = None  # the frame that `belief` is for
+    carried: bool = False  # `belief` is from an earlier measurement, and may be out of date
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,12 @@ class Account:
     breaks: Mapping[int, Break] = field(default_factory=dict)
 
 
-def step_to(dynamics: Dynamics, belief: Belief, last: Sample | None, sample: Sample, broke: Break | None) -> Step:
+def step_to(
+    dynamics: Dynamics, belief: Belief, last: Sample | None, sample: Sample, broke: Break | None, *, wary: bool
+) -> Step:
     last = last or sample
     dt = sample.time_s - last.time_s  # NaN while no frame has had a time
-    transition = dynamics.between(0.0 if isnan(dt) else dt, last.optics, sample.optics, belief.mean)
+    transition = dynamics.between(0.0 if isnan(dt) else dt, last.optics, sample.optics, belief.mean, wary=wary)
     transition = transition.then(dynamics.reopened(broke)) if broke else transition
     return Step(transition, dynamics.model.observation(sample.optics.probe_tilt), sample.shift, sample.tracking_noise)
 
@@ -93,7 +98,8 @@ class Fit:
     def score(self) -> float:
         """The log of the posterior odds, up to a constant. An outlier is taken to be as wild as it turned out."""
         wild = [max(self.residuals[k] @ self.residuals[k], np.trace(self.noise)) for k in self.account.outliers]
-        costs = sum(OUTLIER_COST + log(pi * e * size) for size in wild) + BREAK_COST * len(self.account.breaks)
+        costs = sum(OUTLIER_COST + log(pi * e * size) for size in wild)
+        costs += sum(BREAK_COSTS[kind] for kind in self.account.breaks.values())
         ratio = np.linalg.solve(self.noise, self.start.noise)
         prior = PRIOR_FREEDOM / 4 * (log(np.linalg.det(ratio)) - float(np.trace(ratio)))
         return self.forward.log_likelihood + prior - costs
@@ -101,9 +107,11 @@ class Fit:
     def _filter(self) -> None:
         self.steps: list[Step] = []
         predicted, filtered, likelihood = [], [], 0.0
-        belief, last = self.start.belief, self.start.after
+        belief, last, wary = self.start.belief, self.start.after, False
         for k, sample in enumerate(self.samples):
-            step = step_to(self.dynamics, belief, last, sample, self.account.breaks.get(k))
+            broke = self.account.breaks.get(k)
+            wary |= broke is Break.KNOB_FAULT
+            step = step_to(self.dynamics, belief, last, sample, broke, wary=wary)
             if k in self.account.outliers:
                 step = Step(step.transition, step.observation, None, step.tracking_noise)
             belief, last = predict(belief, step.transition), sample

@@ -43,7 +43,9 @@ class History:
         return self.samples[-1] if self.samples else self._start.after
 
     def forecast(self, sample: Sample) -> Forecast:
-        step = step_to(self._dynamics, self.belief, self.last, sample, None)
+        step = step_to(
+            self._dynamics, self.belief, self.last, sample, None, wary=Break.KNOB_FAULT in self.breaks.values()
+        )
         return Forecast(sample, step, predict(self.belief, step.transition))
 
     def skip(self, forecast: Forecast) -> None:

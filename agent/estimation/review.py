@@ -13,13 +13,15 @@ import numpy as np
 
 from agent.estimation.dynamics import Break
 from agent.estimation.fit import Account, Fit
+from protocols import Knob
 
 MAX_ROUNDS = 6
 SUSPECT = 16.0  # a squared distance that makes it worth fitting without that frame
 NOISY = 4.0  # times the configured variance: outliers may be hiding in the noise that they raise
 LEAST_FREEDOM = 4.0  # residual numbers; with fewer, nothing can be ruled out
 # Frames after a break that must agree before it is believed: more numbers than it sets free.
-WITNESSES = {Break.STAGE_JUMP: 2, Break.DISTURBANCE: 6}
+WITNESSES = {Break.STAGE_JUMP: 2, Break.DISTURBANCE: 6, Break.SLIP: 4}
+SUSPECTED_CORRECTIONS = 2  # the latest; each earlier one has had its turn
 
 
 def review(fit: Fit) -> Fit:
@@ -43,8 +45,24 @@ def _alternatives(fit: Fit) -> Iterator[Fit]:
         yield _strict(fit, fit.account)
         for k in _steepest(fit):
             yield from _broken_at(fit, k, outliers)
+    yield from _suspicions(fit)
     if breaks:
         yield _strict(fit, Account(outliers, {k: kind for k, kind in breaks.items() if k != max(breaks)}))
+
+
+def _suspicions(fit: Fit) -> Iterator[Fit]:
+    """Where the filter took something on trust. It bends to a small error there, and no frame stands out."""
+    outliers, breaks = fit.account.outliers, fit.account.breaks
+    suspects = [(0, Break.SLIP), (0, Break.DISTURBANCE)] if fit.start.carried else []
+    if Break.KNOB_FAULT not in breaks.values():
+        steps = enumerate(pairwise(sample.optics for sample in fit.samples), 1)
+        corrected = [k for k, (before, after) in steps if any(before[knob] != after[knob] for knob in Knob)]
+        suspects += [(k, Break.KNOB_FAULT) for k in corrected[-SUSPECTED_CORRECTIONS:]]
+    for at, kind in suspects:
+        if at not in breaks:
+            earlier = frozenset(k for k in outliers if k < at)
+            account = Account(earlier, {**breaks, at: kind})
+            yield fit.revised(account, fit.start.noise) if fit.excess > NOISY else fit.revised(account, learn=False)
 
 
 def _runs(fit: Fit) -> list[list[int]]:
