@@ -29,6 +29,7 @@ MAX_WAITING_BYTES = MAX_FRAME_BYTES  # so that the largest frame fits
 MAX_WAITING_RECORDS = 20_000  # a minute of rows and events at 100 frames a second
 STALL_S = 15.0  # at the end, a disk that takes longer than this for one record is given up
 NOT_RECORDED = "its pixels were not recorded"
+NOT_AN_IMAGE = "it is a single row or column of pixels"
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -102,6 +103,8 @@ class Recorder:
         """Every exposure, in order. Its pixels must not be changed afterwards."""
         if not self._keep_frames:
             observation = replace(observation, pixels=None)
+        elif observation.pixels is not None and min(observation.pixels.shape) < 2:  # no MRC stack of images has it
+            observation = _without_pixels(observation, NOT_AN_IMAGE)
         elif self._bytes_queued - self._bytes_done + _size(observation) > MAX_WAITING_BYTES:
             self._note("the disk is too slow for the frames")
             observation = _without_pixels(observation)
@@ -177,8 +180,8 @@ def _size(observation: Observation) -> int:
     return 0 if observation.pixels is None else observation.pixels.nbytes
 
 
-def _without_pixels(observation: Observation) -> Observation:
-    return replace(observation, pixels=None, problem=observation.problem or NOT_RECORDED)
+def _without_pixels(observation: Observation, why: str = NOT_RECORDED) -> Observation:
+    return replace(observation, pixels=None, problem=observation.problem or why)
 
 
 def _cause(error: Exception) -> str:

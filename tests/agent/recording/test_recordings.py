@@ -259,3 +259,12 @@ def test_a_newer_or_damaged_recording_is_refused_by_name(tmp_path, name, old, ne
     (folder / name).write_text((folder / name).read_text().replace(old, new), newline="\n")
     with pytest.raises(BadInput, match=message):
         open_recording(folder)
+
+
+@pytest.mark.parametrize("shape", [(1, 8), (8, 1)])
+def test_a_frame_of_one_row_or_column_does_not_spoil_the_recording(tmp_path, shape):
+    before, after = exposures(2)
+    record(tmp_path, [before, *exposures(1, shape), after])
+    first, line, last = open_recording(tmp_path).observations()
+    assert line.pixels is None and "single row or column" in line.problem
+    assert_same([first, last], [before, after])
