@@ -22,17 +22,24 @@ class ShiftLoop:
         self._judge = Judge(self.pipeline, self._column, measure_only=session.job.measure_only)
         self._flagged: set[int] = set()
 
+    @property
+    def knob_failed(self) -> bool:
+        return self._judge.knob_failed
+
     async def run(self) -> Result:
         session, column, judge = self._session, self._column, self._judge
         column.request(0j)
+        reviewed = False  # a replay has to make the verdict's passes at the same frames
         while True:
             while len(column.pending) < UNDER_WAY and judge.wants_frames(len(column.pending)):
                 column.request(await session.compute(self._tilts.next, column.pending))
             if not column.pending:
                 if result := await session.compute(judge.verdict):
                     return self._with_remarks(result)
+                reviewed = True
                 continue
-            await self._digest(await session.receive())
+            await self._digest(await session.receive(after_review=reviewed))
+            reviewed = False
             decision = await session.compute(judge.decide)
             if decision.take_back:
                 await session.take_back(decision.take_back)

@@ -82,8 +82,8 @@ class Session:
         """Numerics run in one thread of their own, in order, so they never block the event loop."""
         return await asyncio.wrap_future(self._worker.submit(function, *args, **kwargs))
 
-    async def receive(self) -> Observation:
-        observation = await self.column.receive()
+    async def receive(self, *, after_review: bool = False) -> Observation:
+        observation = replace(await self.column.receive(), after_review=after_review)
         if self.recorder:
             self.recorder.add(observation)
         return observation

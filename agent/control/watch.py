@@ -12,13 +12,13 @@ import msgspec
 
 from agent.calibration.file import NotCalibrated
 from agent.control.loop import ShiftLoop
-from agent.control.readback import RESOLUTION, mode_change
+from agent.control.readback import RESOLUTION, Interference, mode_change
 from agent.control.session import Job, Session, conduct
 from agent.estimation.carry import carry
 from agent.estimation.pipeline import Pipeline
 from agent.events import EventStream, Notice
 from agent.results import KnobChange, Result
-from protocols import Description, Knob, MicroscopeError, Optics, Status
+from protocols import Busy, Description, Knob, MicroscopeError, Optics, Status
 from protocols.client import Client
 
 RETRY_S = 2.0
@@ -56,10 +56,11 @@ class Watch:
             try:
                 async with Client.connect(self._address, self._keys) as client:
                     while not self._stop.is_set():
-                        result = await self._measure(client)
-                        if result.status == "not_converged" and any(each.taken_back for each in result.corrections):
+                        result, session, loop = await self._measure(client)
+                        if loop.knob_failed:
                             return self._summed(result)
-                        if result.status == "microscope_error":
+                        # An operator who has stepped in is left alone for a whole interval.
+                        if result.status == "microscope_error" and not isinstance(session.failure, Interference | Busy):
                             break
                         await self._pause(self._job.config.watch.interval_s)
             except (MicroscopeError, NotCalibrated) as error:
@@ -74,7 +75,7 @@ class Watch:
             message += f", with the beam blanked; the last whole one: {self._result.message or 'there is none'}"
         return self._summed(msgspec.structs.replace(self._result, status="measured", message=message))
 
-    async def _measure(self, client: Client) -> Result:
+    async def _measure(self, client: Client) -> tuple[Result, Session, ShiftLoop]:
         job, last = replace(self._job, blank_afterwards=True), self._last
         if job.record:
             job = replace(job, record=job.record / f"{self._count + 1:06d}")
@@ -95,8 +96,11 @@ class Watch:
         self._last = _Last(pipeline, column.description, column.own_settings, origin, time.monotonic())
         self._changed = {knob: self._changed[knob] + move for knob, move in column.changed().items()}
         self._count, self._trouble = self._count + 1, ""
-        self._result = self._result if result.status == "interrupted" else result
-        return result
+        if result.status != "interrupted":
+            self._result = result
+        elif result.corrections:  # the last whole measurement no longer describes the microscope
+            self._result = msgspec.structs.replace(self._result, aberrations={})
+        return result, session, loop
 
     async def _pause(self, seconds: float) -> None:
         with suppress(TimeoutError):

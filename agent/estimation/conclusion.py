@@ -28,6 +28,8 @@ def digest(observations: Iterable[Observation], config: Config, setup: Setup) ->
     """The whole pipeline on frames that are already taken."""
     pipeline = Pipeline(config, setup)
     for observation in observations:
+        if observation.after_review:
+            conclude(pipeline)
         pipeline.add(observation)
         pipeline.tidy()
     return conclude(pipeline)

@@ -39,3 +39,4 @@ class Observation:
     optics: Optics
     pixels: Pixels | None
     problem: str | None = None
+    after_review: bool = False  # the run had made its last passes over the earlier frames, and then went on
