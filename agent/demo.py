@@ -7,13 +7,19 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
-from agent.results import USUAL_NAMES
+import msgspec
+
+from agent.files.saving import save_bytes
+from agent.recording import layout
+from agent.results import USUAL_NAMES, Result
 from protocols import BadInput, Unreachable
 
 START_S = 300.0  # de-twin compiles its kernels when it is first used
@@ -57,6 +63,19 @@ def demo_microscope(module: str, arguments: Sequence[str]) -> Iterator[DemoMicro
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
+
+
+@contextmanager
+def import_report_meanwhile() -> Iterator[None]:
+    """Matplotlib takes a second to import, and so does the microscope to start. A failure shows at the real import."""
+    with ThreadPoolExecutor(1, "import") as worker:
+        worker.submit(import_module, "agent.report")
+        yield
+
+
+def save_scored(folder: Path, result: Result) -> None:
+    """The loop recorded its result before the truth could be read."""
+    save_bytes(folder / layout.RESULT, msgspec.json.format(msgspec.json.encode(result)) + b"\n")
 
 
 def new_folder() -> Path:

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from agent.cli.options import ConfigFile, Json, Seed
 from agent.cli.output import printable
 from agent.cli.outputs import Log, LogFormat, Publish, open_events
+from agent.events import EventStream, Notice
 from protocols import BadInput
 
+if TYPE_CHECKING:
+    from agent.calibration.file import Calibration
+    from agent.config import Config
+
 SETTINGS = {"epilog": "Example: tiltloop demo --seed 3 --specimen carbon"}
+CALIBRATION_FILE = "calibration.toml"
 
 
 class Specimen(StrEnum):
@@ -32,6 +40,9 @@ def demo(
     seed: Seed = 0,
     specimen: Annotated[Specimen | None, typer.Option(help="Gold foil if not given.")] = None,
     microscope: Annotated[Microscope, typer.Option(help="Our simulator, or a third party's.")] = Microscope.SIM,
+    miscalibrated: Annotated[
+        bool, typer.Option("--miscalibrated", help="Knobs with wrong axes and scales, which are calibrated first.")
+    ] = False,
     config: ConfigFile = None,
     record: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the recording and the report; tiltloop-demo if not given.")
@@ -43,45 +54,76 @@ def demo(
     """Start a misaligned virtual microscope, correct it, and show before and after."""
     from msgspec.structs import replace
 
+    from agent.calibration.file import Calibrations, add_calibration
     from agent.cli.summary import print_result
     from agent.config import load_config
     from agent.control.commands import align_at
     from agent.control.session import Job
-    from agent.demo import demo_microscope, new_folder
+    from agent.demo import demo_microscope, import_report_meanwhile, new_folder, save_scored
     from agent.recording import require_new
     from agent.results import Truth
     from protocols.client import run_async
 
-    settings = load_config(config)
+    settings, command = load_config(config), _command(microscope, specimen, seed, miscalibrated)
     if record:
         require_new(record)
-    with demo_microscope(*_command(microscope, specimen, seed)) as served, open_events(log, publish) as events:
-        folder, before = record or new_folder(), served.distances(settings.target.defocus_nm)
-        result = run_async(align_at(served.address, None, Job(settings, record=folder), events))
+    with import_report_meanwhile(), demo_microscope(*command) as served, open_events(log, publish) as events:
+        before = served.distances(settings.target.defocus_nm)
+        calibration = _calibrate(served.address, settings, events) if miscalibrated else None
+        folder = record or new_folder()
+        calibrations = Calibrations(folder / CALIBRATION_FILE, (calibration,)) if calibration else None
+        result = run_async(
+            align_at(served.address, None, Job(settings, record=folder, calibrations=calibrations), events)
+        )
         result = replace(result, truth=Truth(before, served.distances(settings.target.defocus_nm)))
+    result = replace(result, calibration_frames=calibration.frames) if calibration else result
     try:
         print_result(result, as_json)
     finally:
-        _report(folder)
+        with _reporting_failure("The demo's folder is incomplete"):
+            save_scored(folder, result)
+            if calibration:
+                add_calibration(folder / CALIBRATION_FILE, calibration)
+        with _reporting_failure("There is no report"):
+            _report(folder)
 
 
-def _command(microscope: Microscope, specimen: Specimen | None, seed: int) -> tuple[str, list[str]]:
+def _command(
+    microscope: Microscope, specimen: Specimen | None, seed: int, miscalibrated: bool
+) -> tuple[str, list[str]]:
     from agent.demo import TRUTH_FILE
 
     if microscope is Microscope.SIM:
-        return "sim", ["--seed", str(seed), "--specimen", specimen or Specimen.GOLD, "--truth-file", TRUTH_FILE]
+        arguments = ["--seed", str(seed), "--specimen", specimen or Specimen.GOLD, "--truth-file", TRUTH_FILE]
+        # Unpaced, because its coils' waits add up to two minutes. The frames are the same.
+        return "sim", arguments + ["--miscalibrated", "--unpaced"] * miscalibrated
     if specimen:
         raise BadInput("de-twin brings its own specimen; leave out --specimen")
-    options = (f"seed={seed}", "misalign=true", f"truth_file={TRUTH_FILE}")
+    options = (f"seed={seed}", "misalign=true", f"realistic={str(miscalibrated).lower()}", f"truth_file={TRUTH_FILE}")
     return "agent", ["bridge", "de-twin", *(f"--option={option}" for option in options)]
+
+
+def _calibrate(address: str, settings: Config, events: EventStream) -> Calibration:
+    from agent.calibration.procedure import calibrate_at
+    from agent.calibration.summary import summarise_calibration
+    from protocols.client import run_async
+
+    calibration = run_async(calibrate_at(address, None, settings, events))
+    for line in summarise_calibration(calibration):
+        events.emit(Notice(message=line))
+    return calibration
 
 
 def _report(folder: Path) -> None:
     from agent.report import write_report
 
+    write_report(folder, page := folder / "report.html")
+    print(printable(f"The recording is in {folder}, and its report is {page}"), file=sys.stderr)
+
+
+@contextmanager
+def _reporting_failure(consequence: str) -> Iterator[None]:
     try:
-        write_report(folder, page := folder / "report.html")
+        yield
     except BadInput as error:
-        print(f"There is no report: {printable(str(error))}", file=sys.stderr)
-    else:
-        print(printable(f"The recording is in {folder}, and its report is {page}"), file=sys.stderr)
+        print(f"{consequence}: {printable(str(error))}", file=sys.stderr)
