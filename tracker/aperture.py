@@ -17,6 +17,8 @@ from tracker.defects import Unusable, filled, remove_spikes
 from tracker.fourier import fast_size
 
 TAPER = 0.125  # of each side, at each end: a Tukey window
+LEAST_POWER = 1e-20  # below it, squares are lost in float32
+FAINT = 0.01  # of the level: the window's rounding would swamp a smaller contrast, unless the level is removed first
 BLANK = "blank frame: the beam is off, or the field is opaque"
 
 
@@ -60,7 +62,7 @@ class Aperture:
         narrow = pixels.dtype.itemsize <= 2 or pixels.dtype == np.float32
         with np.errstate(all="ignore"):
             image, typical = self._reduce(pixels, np.float32 if narrow else np.float64)
-            if not np.isfinite(np.vdot(image, image)):
+            if not LEAST_POWER < np.vdot(image, image) < np.inf:
                 image, typical = self._reduce(filled(pixels), np.float64)
             remove_spikes(image)
             rest = float(image.sum()) / self._area
@@ -90,6 +92,8 @@ class Aperture:
         if sample[0] == sample[-1] and image.min() == image.max():
             raise Unusable(BLANK)
         typical = float(sample[len(sample) // 2])
+        if float(sample[-2]) - float(sample[1]) < FAINT * abs(typical):
+            return self._fold(image - working(typical)), typical
         folded = self._fold(image)
         folded -= working(typical) * self._flat
         return folded, typical

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from protocols.arrays import Complexes, Reals
 from tracker.band import Band
@@ -12,6 +15,9 @@ from tracker.search import LEAST_OVERLAP, SIGNIFICANT, escape, search
 from tracker.template import Template
 from tracker.transfer import Contrast
 from tracker.weights import Agreement
+
+# The correction for the window holds for a narrow peak. It is all error once the peak is a fortieth of the field wide.
+PULL_ERROR = 40.0
 
 
 class Comparison:
@@ -39,6 +45,8 @@ class Comparison:
         # The windows overlap less as frames move apart, which tilts the peak and pulls its top towards the others.
         pull = complex(*peak.breadth @ [slope.real, slope.imag]) * peak.height / max(self.overlap, LEAST_OVERLAP)
         precision = correlation.precision(peak, correlation.cross * self._ramp, thorough=thorough)
+        doubt = PULL_ERROR * peak.width / min(self._band.field) * np.array([pull.real, pull.imag])
+        precision = replace(precision, covariance=precision.covariance + np.outer(doubt, doubt))
         return Match(peak.offset - pull, peak.height / correlation.ceiling, precision)
 
     def contrast(self) -> Contrast:
