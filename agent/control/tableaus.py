@@ -9,7 +9,7 @@ from agent.control.session import Session
 from agent.estimation.observation import Observation
 from agent.events import Estimated, Flagged, Tracked
 from agent.results import USUAL_NAMES, FrameResult, pair
-from agent.zemlin import Solution, Tableau
+from agent.zemlin import TILTS_DOUBTED, Solution, Tableau
 from agent.zemlin.diffractogram import diffractogram
 from protocols import BadInput, NoEstimate
 from protocols.aberrations import wavelength_nm
@@ -81,6 +81,8 @@ class Tableaus:
                 f"only {agreeing} of {len(solution.panels)} frames have Thon rings that agree, and a tableau needs "
                 f"{LEAST_AGREEING}; use an amorphous area, more dose or more frames"
             )
+        if not solution.tilts_are_plausible:
+            raise NoEstimate(TILTS_DOUBTED)
         if not USUAL_NAMES.keys() <= solution.aberrations.keys():
             raise NoEstimate(f"tilts of {1e3 * self._radius:.2g} mrad do not determine coma; allow larger ones")
         return solution

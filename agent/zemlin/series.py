@@ -11,7 +11,7 @@ from agent.results import FrameResult, Result, Value
 from agent.zemlin.diffractogram import Diffractogram, diffractogram
 from agent.zemlin.fit import find_rings
 from agent.zemlin.rings import FOCUS, ring_prior
-from agent.zemlin.tableau import SIGN_ASSUMED, Panel, Tableau
+from agent.zemlin.tableau import SIGN_ASSUMED, TILTS_DOUBTED, Panel, Tableau
 from protocols import NoEstimate
 from protocols.aberrations import wavelength_nm
 from protocols.arrays import Pixels
@@ -66,6 +66,8 @@ def measure_series(series: Series, cs_nm: float, prior: Prior) -> tuple[Result, 
             warnings.append("these tilts do not determine coma; use larger ones, in at least three directions")
         if not solution.sign_is_known:
             warnings.append(SIGN_ASSUMED)
+        if not solution.tilts_are_plausible:
+            warnings.append(TILTS_DOUBTED)
     frames = [_frame(series, k, panel) for group, panel in zip(groups, panels, strict=True) for k in group]
     return Result(
         "measured" if aberrations else "no_estimate",

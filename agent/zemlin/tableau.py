@@ -12,7 +12,17 @@ from agent.results import Value
 from agent.zemlin.diffractogram import Diffractogram
 from agent.zemlin.fit import RingFit, find_rings, follow_rings
 from agent.zemlin.rings import EVEN, FOCUS, ORDER, Belief, ring_prior
-from agent.zemlin.solve import UNSTEADINESS_RAD, Reading, extend, predict, ring_matrix, solve, state_prior
+from agent.zemlin.solve import (
+    TILT_ERROR,
+    TILTS,
+    UNSTEADINESS_RAD,
+    Reading,
+    extend,
+    predict,
+    ring_matrix,
+    solve,
+    state_prior,
+)
 from protocols import NoEstimate
 from protocols.aberrations import Aberrations, slots
 from protocols.arrays import Reals
@@ -25,6 +35,11 @@ SIGN_ASSUMED = (
     "the rings do not tell the sign of defocus, so underfocus is assumed; "
     "if this is overfocus, negate the defocus, the astigmatism and any coma"
 )
+TILTS_DOUBTED = (
+    "the rings fit only if the beam was not tilted as stated; "
+    "check the tilts' scale and direction, and that the beam settles before each exposure"
+)
+TILT_SIGMAS = 4.0  # of the tilts' error in scale and direction: beyond it they are not the stated ones
 DECISIVE = 25.0  # in χ², for one sign of defocus over the other
 MIN_AGREEING = 2 / 3  # of the frames with rings
 MEASURED = 0.5  # an aberration is reported once its sigma is below this share of the prior's
@@ -49,6 +64,7 @@ class Solution:
     repeatable: dict[str, Value]  # the same, without the error that all tableaus of this specimen share
     panels: list[Panel]  # in the order they were added
     sign_is_known: bool
+    tilts_are_plausible: bool
 
 
 class Tableau:
@@ -107,7 +123,8 @@ class Tableau:
         if not {"c20", "c22"} <= aberrations.keys():
             raise NoEstimate("the diffractograms with rings do not fix defocus and astigmatism; add an untilted frame")
         panels = [self._panel(k, signs.get(k)) for k in range(len(self._tilts))]
-        return Solution(aberrations, _determined(reading.state, self._prior), panels, sign_is_known)
+        plausible = bool(np.linalg.norm(reading.state.mean[TILTS]) < TILT_SIGMAS * TILT_ERROR)
+        return Solution(aberrations, _determined(reading.state, self._prior), panels, sign_is_known, plausible)
 
     def unsolved(self) -> list[Panel]:
         """The panels of a tableau that has no solution."""

@@ -89,6 +89,7 @@ def test_a_circle_of_tilts_that_is_in_focus_is_made_up_for_by_another():
         ({"specimen": "gold"}, "no Thon rings"),
         ({"preset": "corrected", "column": {"c20": 800}}, "do not tell underfocus from overfocus"),
         ({"fault": (Fault("specimen_lost", 3),)}, "only 3 of 13 frames"),
+        ({"fault": (Fault("unsettled", 0, frames=100),)}, "not tilted as stated"),
         ({"camera": Camera(shape=(48, 48))}, "at least 64 pixels"),
     ],
 )
