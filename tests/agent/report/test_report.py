@@ -14,7 +14,7 @@ from agent.recording import Recorder, open_recording
 from agent.report import pictures, second_opinion, write_report
 from agent.report.notation import coma_as_tilt, usual_value, with_sigma
 from agent.report.run import gather
-from agent.results import Correction, FrameResult, KnobChange, Result, Value
+from agent.results import Correction, FrameResult, KnobChange, Result, Truth, Value
 from protocols import BadInput, Description, Mode, Optics
 
 MARKUP = '<script>alert("x")</script>$\\frac$ {{ 7 * 7 }}'
@@ -78,7 +78,7 @@ def report(tmp_path):
 
 
 def test_a_good_run_has_its_verdict_first_then_its_numbers_and_pictures(report):
-    page = report(GOOD)
+    page = report(replace(GOOD, truth=Truth({"c20": 401.2}, {"c20": 0.7})))
     assert page.text.index("Aligned Within tolerance.") < page.text.index("Aberrations")
     for expected in [
         "Defocus error, c20 400 nm → 1.0 nm ± 0.6 nm, within the tolerance of 3 nm",
@@ -90,6 +90,7 @@ def test_a_good_run_has_its_verdict_first_then_its_numbers_and_pictures(report):
         "6 exposed, 6 used, 0 flagged",
         "30 counts per pixel and frame, about 180 counts/Å²",
         "0.50 nm/s",
+        "never saw: c20 401.2 → 0.7 nm.",
         "no Thon rings",
     ]:
         assert expected in page.text
