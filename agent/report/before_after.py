@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import math
 
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import FigureBase
+from scipy import ndimage
 
 from agent.report import pictures
 from agent.report.run import Run, View, tilt_mrad
@@ -16,6 +20,7 @@ from protocols.arrays import Pixels
 ROW_INCHES = 3.35
 SPECTRUM_REACH_PER_NM = 5.5  # past gold's 200 ring, at 4.9
 APERTURE_MRAD = 10.0
+PLATE_BLUR_PX = 1.5  # fringes too fine for a screen would make a moiré of false rings
 
 
 def has_pictures(run: Run) -> bool:
@@ -63,7 +68,8 @@ def _draw_frame(left: Axes, right: Axes, pixels: Pixels, pixel_size_nm: float) -
 def _draw_phase_plate(axes: Axes, run: Run, view: View) -> None:
     errors = {name: value.value - run.target(name) for name, value in view.aberrations.items() if name in USUAL_NAMES}
     phase = pictures.phase_plate(errors, 1e-3 * APERTURE_MRAD, wavelength_nm(run.recording.setup.voltage_kv))
-    shown = axes.imshow(phase, cmap="twilight_shifted", vmin=-math.pi, vmax=math.pi, interpolation_stage="rgba")
+    shown = ScalarMappable(Normalize(-math.pi, math.pi), colormaps["twilight_shifted"].with_extremes(bad="white"))
+    axes.imshow(ndimage.gaussian_filter(shown.to_rgba(phase, bytes=True), (PLATE_BLUR_PX, PLATE_BLUR_PX, 0)))
     axes.set_title(f"Phase error out to {APERTURE_MRAD:g} mrad")
     bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.05, 0.15, 0.045, 0.7)))
     bar.set_ticks([-math.pi, 0, math.pi], labels=["−π", "0", "π"])

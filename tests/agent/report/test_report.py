@@ -113,6 +113,7 @@ def test_a_failed_run_shows_no_aberrations(report):
     frames = [FrameResult(k, 0.1 * k, 0.0, 0.0, flagged=True, reason="blank") for k in range(30)]
     page = report(Result("no_estimate", "no specimen", frames=frames), frames=frames, keep_frames=False)
     assert "No reliable estimate No specimen." in page.text
+    assert "Flagged and left out: 30 of 30 frames" in page.text
     assert "Frame 29: blank" in page.text
     assert "±" not in page.text
     assert "Convergence" not in page.text
