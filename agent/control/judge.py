@@ -55,7 +55,10 @@ class Judge:
         reason = doubt(pipeline)
         still = reason is not None and reason.startswith(STILL) and len(pipeline.history) >= STILL_FRAMES
         if still or pipeline.ledger.flagged_in_a_row() >= HOPELESS:
-            return self._give_up("no_estimate", f"no reliable estimate: {reason or pipeline.ledger.commonest_reason()}")
+            reason = reason or pipeline.ledger.commonest_reason()
+            if self._probation.on_trial and not pipeline.witnesses():
+                reason += ". That began with a correction, so a knob may be reversed or miscalibrated"
+            return self._give_up("no_estimate", f"no reliable estimate: {reason}")
         if self._measure_only:
             return Decision()
         if reason or not self._witnessed() or self._is_rough():

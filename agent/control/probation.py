@@ -40,10 +40,11 @@ class Probation:
         return None
 
     def _at_its_best(self, name: str, moved: list[int]) -> int:
-        """The first of these corrections before which the aberration was as good as it has been."""
+        """The first of these corrections before which the aberration may have been as good as it has been."""
         values = {at: self._plans[at].before[name] for at in moved}
-        errors = {at: abs(self._corrector.error(name, value.value)) + value.sigma for at, value in values.items()}
-        return next(at for at in moved if errors[at] <= AS_GOOD * min(errors.values()))
+        errors = {at: abs(self._corrector.error(name, value.value)) for at, value in values.items()}
+        best = min(errors[at] + values[at].sigma for at in moved)
+        return next(at for at in moved if errors[at] - values[at].sigma <= AS_GOOD * best)
 
 
 def _together(plans: list[Plan]) -> Plan:

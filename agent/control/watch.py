@@ -22,6 +22,7 @@ from protocols import Busy, Description, Knob, MicroscopeError, Optics, Status
 from protocols.client import Client
 
 RETRY_S = 2.0
+MOST_TAKE_BACKS = 3  # measurements in a row: it is then the corrections that spoil the frames
 CARRY_S = 3600.0  # after a longer pause, a random walk no longer describes what may have happened
 
 
@@ -47,7 +48,7 @@ class Watch:
         self._last: _Last | None = None
         self._result = Result("measured", "")
         self._changed = dict.fromkeys(Knob, 0j)
-        self._count = 0
+        self._count = self._take_backs = 0
         self._trouble = ""
 
     async def run(self) -> Result:
@@ -57,7 +58,7 @@ class Watch:
                 async with Client.connect(self._address, self._keys) as client:
                     while not self._stop.is_set():
                         result, session, loop = await self._measure(client)
-                        if loop.knob_failed:
+                        if loop.knob_failed or self._take_backs >= MOST_TAKE_BACKS:
                             return self._summed(result)
                         # An operator who has stepped in is left alone for a whole interval.
                         if result.status == "microscope_error" and not isinstance(session.failure, Interference | Busy):
@@ -96,6 +97,7 @@ class Watch:
         self._last = _Last(pipeline, column.description, column.own_settings, origin, time.monotonic())
         self._changed = {knob: self._changed[knob] + move for knob, move in column.changed().items()}
         self._count, self._trouble = self._count + 1, ""
+        self._take_backs = self._take_backs + 1 if any(each.taken_back for each in result.corrections) else 0
         if result.status != "interrupted":
             self._result = result
         elif result.corrections:  # the last whole measurement no longer describes the microscope
