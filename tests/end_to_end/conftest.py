@@ -1,0 +1,29 @@
+from contextlib import ExitStack
+
+import pytest
+from msgspec.structs import replace
+from threadpoolctl import threadpool_limits
+
+from scripts.virtual_run import served_with_faults
+
+pytest.register_assert_rewrite("tests.end_to_end.rig")
+
+from tests.end_to_end.rig import SMALL, Rig  # noqa: E402
+
+
+@pytest.fixture
+def serve():
+    """`serve(*faults, **changes_to_the_scenario)` gives a `Rig`, served from a thread."""
+    with ExitStack() as stack, threadpool_limits(1):
+
+        def start(*faults, **changes):
+            rig = Rig(replace(SMALL, fault=faults, **changes))
+            rig.address = stack.enter_context(served_with_faults(rig))
+            return rig
+
+        yield start
+
+
+@pytest.fixture
+def rig(serve):
+    return serve()
