@@ -38,11 +38,12 @@ def calibration_of(address: str) -> Calibration:
 
 
 def map_errors(calibration: Calibration, microscope: VirtualMicroscope) -> dict[str, tuple[float, float]]:
-    """By knob: the rms error of the map's elements, and the sigma that it states, in percent."""
-    errors = {}
+    """By knob: the rms error of the map's elements against the focus scale, and the sigma it states, in percent."""
+    errors, focus = {}, microscope.response(Knob.DEFOCUS).gain
     for name, response in calibration.behaviour().responses.items():
         true = microscope.response(Knob.BEAM_TILT if name == "probe_tilt" else Knob(name))
-        misses = [abs(true(response.gain.inverse(axis)) - axis) for axis in (1 + 0j, 1j)]
+        unit = focus if "tilt" in name else 1 / focus
+        misses = [abs(unit * true(response.gain.inverse(axis)) - axis) for axis in (1 + 0j, 1j)]
         errors[str(name)] = 100 * float(np.linalg.norm(misses)) / 2, 100 * response.error
     return errors
 

@@ -28,5 +28,5 @@ def _in_words(response: Response, unit: str, factor: float) -> str:
     return (
         f"scale {scale:.4g} ± {100 * response.error:.2g} %, {'mirrored and ' * mirrored}"
         f"turned by {degrees(phase(gain.mirror if mirrored else gain.direct)):z.1f}°, "
-        f"skew {100 * (gain.most / scale - 1):.1f} %, backlash {response.backlash * scale * factor:.2g} {unit}"
+        f"skew {100 * (gain.most / scale - 1):.1f} %, backlash {response.backlash * scale * factor:.0f} {unit}"
     )
