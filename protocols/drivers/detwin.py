@@ -22,7 +22,7 @@ LIMITS = {
     Knob.STIGMATOR: KnobLimit(step=400.0, total=1000.0),
     Knob.BEAM_TILT: KnobLimit(step=4e-3, total=10e-3),
 }
-MAX_PROBE_TILT = 10e-3
+MAX_PROBE_TILT = 20e-3
 
 
 class DeTwin(Driver):
@@ -32,7 +32,7 @@ class DeTwin(Driver):
         misalign: bool = False,
         realistic: bool = False,
         truth_file: Path | None = None,
-        specimen: str = "Negative stain on carbon",
+        specimen: str = "Sparse Au on holey C",
         magnification: Annotated[float, Meta(gt=0)] = 30_000,
         size: Annotated[int, Meta(ge=64, le=4096)] = 512,
         exposure_s: Annotated[float, Meta(ge=0.025, le=60)] = 0.25,
