@@ -36,7 +36,7 @@ class Probation:
             moved = [at for at, each in enumerate(self._plans) if knob in each.moves]
             for since in (len(self._plans) - 1, *moved[-TRIMS_TOGETHER : 1 - TRIMS_TOGETHER]):
                 if message := self._corrector.failure(_together(self._plans[since:]), after, [name]):
-                    return Failure(message, len(self._plans) - min(since, self._at_its_best(name, moved)))
+                    return Failure(message, len(self._plans) - self._at_its_best(name, moved))
         return None
 
     def _at_its_best(self, name: str, moved: list[int]) -> int:

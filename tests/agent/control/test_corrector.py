@@ -96,5 +96,13 @@ def test_a_reversed_knob_goes_back_to_where_it_was_best():
     assert on_probation([100, 2, 4, 8, 16]) == (3, 2)
 
 
+def test_a_correction_that_helped_before_the_knob_stuck_stands():
+    probation = Probation(corrector())
+    for value in (20, 12, 12, 12, 12):  # each trial is passed over, as large sigmas would let it pass
+        probation.begin(corrector().plan(estimate(c22=value)))
+    failure = probation.judge(estimate(c22=12, sigma=1.5))
+    assert failure.corrections == 4
+
+
 def test_trims_that_are_lost_in_backlash_at_first_pass():
     assert on_probation([100, 3, 3, 3, 1.5]) is None
