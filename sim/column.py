@@ -74,6 +74,10 @@ class Column:
         """The true tilt once the probe tilt is removed."""
         return self.coils[Knob.BEAM_TILT].goal_at(self.optics.beam_tilt)
 
+    def settled_tilt(self) -> complex:
+        """The true tilt that the present settings come to, probe tilt included."""
+        return self.coils[Knob.BEAM_TILT].goal + self._probe.goal
+
     def settled_wavefront(self) -> Wavefront:
         return self._wavefront({knob: coil.goal for knob, coil in self.coils.items()})
 

@@ -94,10 +94,7 @@ class VirtualMicroscope(Driver):
 
     def truth(self) -> dict[str, complex]:
         """The effective aberrations in nm about the standing tilt, with no probe tilt."""
-        wavefront = self._column.settled_wavefront() + Wavefront.of(self._drifting.aberrations)
-        aberrations = wavefront.about(self._column.standing_tilt()).aberrations()
-        del aberrations["c11"]
-        return aberrations
+        return self._aberrations_about(self._column.standing_tilt())
 
     def response(self, knob: Knob) -> Response:
         """What this knob really does."""
@@ -107,6 +104,12 @@ class VirtualMicroscope(Driver):
         """Make `truth` give these values, and leave the others and the knobs as they are."""
         truth = self.truth()
         self._column.disturb({name: value - truth.get(name, 0) for name, value in aberrations.items()})
+
+    def _aberrations_about(self, tilt: complex) -> dict[str, complex]:
+        wavefront = self._column.settled_wavefront() + Wavefront.of(self._drifting.aberrations)
+        aberrations = wavefront.about(tilt).aberrations()
+        del aberrations["c11"]
+        return aberrations
 
     def _active(self, kind: Kind) -> list[Fault]:
         return active(self.scenario.fault, kind, self.exposures)
@@ -146,8 +149,9 @@ class VirtualMicroscope(Driver):
         if self._truth_file is None:
             return
         partial = self._truth_file.parent / f"{self._truth_file.name}.partial"
+        truth = self._aberrations_about(self._column.settled_tilt())  # a tilt that is left on counts, whatever its name
         try:
-            partial.write_text(json.dumps({name: [c.real, c.imag] for name, c in self.truth().items()}))
+            partial.write_text(json.dumps({name: [c.real, c.imag] for name, c in truth.items()}))
             partial.replace(self._truth_file)
         except OSError as error:
             raise BadInput(f"{self._truth_file}: cannot be written: {error.strerror}") from error

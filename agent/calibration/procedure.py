@@ -23,6 +23,7 @@ from agent.results import KnobChange
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate
 from protocols.client import Client
 
+AMPLE = 0.8  # of the largest tilt that a run wants: with less, coma takes over twice the frames
 USE_A_SPECIMEN = "Bring a thin, steady specimen into view, with features that are not periodic"
 
 
@@ -76,6 +77,7 @@ async def _measure(bench: Bench, found: dict[str, Response]) -> None:
     backlash, approach = await tilt_backlash(bench, cross.odd @ scouted.gain, size / scouted.gain.most)
     bench.say("Refining the tilt map")
     found[PROBE_TILT] = probe = replace(await refine(bench, scouted, size), backlash=backlash, approach=approach)
+    _advise_on_reach(bench, probe)
     if bench.room(Knob.BEAM_TILT):
         bench.say("Measuring the standing beam tilt")
         standing = await standing_response(bench, scouted, probe.gain, size)
@@ -83,6 +85,17 @@ async def _measure(bench: Bench, found: dict[str, Response]) -> None:
     for knob in filter(bench.room, PLANS):
         bench.say(f"Measuring the {knob} knob")
         found[knob] = await multipole_response(bench, replace(scouted, gain=probe.gain), knob)
+
+
+def _advise_on_reach(bench: Bench, probe: Response) -> None:
+    """Coma shows in the tilt squared, so a limit in too small a unit costs far more frames than it seems to."""
+    run_up, wanted = abs(bench.controls.run_up(PROBE_TILT)), bench.config.pattern.max_tilt_mrad
+    if (reach := 1e3 * (bench.description.max_probe_tilt - run_up) * probe.gain.least) < AMPLE * wanted:
+        bench.say(
+            f"Warning: the microscope's limit allows probe tilts of only {reach:.1f} true mrad, and a run may need "
+            f"{wanted:g} to confirm the coma. That is {wanted / probe.gain.least + 1e3 * run_up:.1f} nominal mrad: "
+            "if the column can take it, raise the bridge's limit"
+        )
 
 
 async def _put_back(client: Client, controls: Controls, found: dict[str, Response], why: BaseException | None) -> None:

@@ -27,7 +27,7 @@ def summarise(result: Result, encoding: str | None = None) -> str:
     sections = [
         [verdict(result.status, result.message)],
         _aberrations(result, encoding),
-        [*_frames(result.frames), *_corrections(result), *_conditions(result)],
+        [*_frames(result.frames), *_calibration(result), *_corrections(result), *_conditions(result)],
         _truth(result.truth) if isinstance(result.truth, Truth) else [],
         [f"Warning: {printable(warning)}" for warning in result.warnings],
     ]
@@ -70,6 +70,11 @@ def _frames(frames: list[FrameResult]) -> Iterator[str]:
         reason = printable(kind[0].reason or "no reason given")
         lines.append(f"{counted(len(kind), 'frame')} ({spans(frame.index for frame in kind)}): {example}{reason}")
     yield from _listed(lines)
+
+
+def _calibration(result: Result) -> Iterator[str]:
+    if result.calibration_frames:
+        yield f"Calibration: {counted(result.calibration_frames, 'frame')} before these"
 
 
 def _corrections(result: Result) -> Iterator[str]:

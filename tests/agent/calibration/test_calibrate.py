@@ -213,3 +213,13 @@ def test_a_signal_puts_everything_back_and_writes_nothing(tmp_path):
     assert replace(displaced[0], probe_tilt=0j, blanked=True) != START
     assert (process.returncode, list(tmp_path.iterdir()), microscope.read()) == (3, [], START)
     assert "stopped on request" in document["message"]
+
+
+def test_the_truth_file_counts_a_tilt_that_is_left_on(tmp_path):
+    """The SerialEM stand-in keeps the column's one tilt in the probe tilt, so this is how its runs are scored."""
+    microscope = VirtualMicroscope(Scenario(camera=Camera(shape=(32, 32))), path := tmp_path / "truth.json")
+    before = microscope.truth()
+    microscope.apply(Optics(probe_tilt=1e-3))
+    microscope.release()
+    coma = complex(*json.loads(path.read_text())["c31"])
+    assert coma - before["c31"] == pytest.approx(3 * before["c40"] * 1e-3, rel=0.02)
