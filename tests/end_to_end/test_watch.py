@@ -16,7 +16,7 @@ from agent.recording import open_recording
 from protocols import link
 from protocols.client import run_async
 from protocols.server import Server
-from sim import Drift, Fault
+from sim import Camera, Drift, Fault
 from tests.end_to_end.rig import PATIENCE_S, SMALL, WIDE, Rig, agent, posix, tolerances_off
 from tests.protocols.bench import running
 
@@ -82,14 +82,19 @@ def test_an_aligned_column_gets_short_measurements_and_no_correction(rig):
     assert all(count(events, Tracked) < count(first, Tracked) / 2 for events in later)
 
 
-@pytest.mark.parametrize("by_nm", [25, 1000])
-def test_a_change_during_the_pause_overrules_the_carried_filter(rig, by_nm):
+@pytest.mark.parametrize("by_nm", [8, 14, 1000])
+def test_a_change_during_the_pause_overrules_the_carried_filter(serve, by_nm):
+    rig, usual = serve(camera=Camera((256, 256))), config.Config(watch=RESTLESS.watch)
+
     def between(ended):
         if ended == 2:
             rig.set_aberrations({"c20": -500 - by_nm})
 
-    assert statuses(hold(rig, 3, between)[1]) == ["converged"] * 3
-    assert tolerances_off(rig.truth()) <= 1
+    _, measurements = hold(rig, 3, between, usual)
+    first = next(event.correction.change for event in measurements[-1] if isinstance(event, Corrected))
+    assert first.defocus_nm == pytest.approx(by_nm, abs=3, rel=0.05)
+    assert statuses(measurements) == ["converged"] * 3
+    assert tolerances_off(rig.truth(), usual) <= 1
 
 
 def test_each_measurement_is_a_recording_and_an_operators_change_starts_the_filter_afresh(rig, tmp_path):
