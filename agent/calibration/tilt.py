@@ -24,7 +24,7 @@ FIELD_SHARE = 0.12  # the largest shift: opposite tilts then have three quarters
 HALVINGS = 2
 GOOD_ENOUGH = 1e-3  # then 2 µm of defocus are measured to 1.4 nm, and the corrected 500 nm to 0.4 nm
 LEAST_ROUNDS, MOST_ROUNDS = 2, 6
-TRACKER_BIAS_NM = 2.0  # in the difference of two defoci, however many frames; see docs/calibration.md
+TRACKER_BIAS_NM = 2.0  # in the difference of two defoci, however many frames: scripts/calibration_trials.py tests it
 WORST_ERROR = {PROBE_TILT: 0.02, Knob.BEAM_TILT: 0.1}  # a correction is measured again; a probe tilt is not
 
 DOES_NOT_MOVE = (
@@ -118,10 +118,10 @@ async def _scout_between(bench: Bench, near: float, far: float) -> Scouted:
         seen, step = gain.most > SEEN * sigma, step + 1
         if not seen and step >= BLIND_STEPS:
             raise NoEstimate(DOES_NOT_MOVE)
-        enough = min(SCOUTING_TILT, bench.room(PROBE_TILT, gain.most or 1.0) * gain.most / 2)
-        if seen and 2 * size * gain.most >= enough:
+        wanted = min(SCOUTING_TILT / gain.most, bench.room(PROBE_TILT, gain.most) / 2) if seen else largest
+        if seen and 2 * size >= wanted:
             break
-        size = min(GROWTH * size, largest, SCOUTING_TILT / gain.most if seen else largest)
+        size = min(GROWTH * size, wanted)
     _require_even(PROBE_TILT, gain)
     lens = at_near.odd @ gain.inverse
     return Scouted(gain, near - lens.direct.real, abs(lens.mirror))
