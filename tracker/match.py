@@ -14,6 +14,7 @@ class Expectation:
     shift: complex = 0j
     radius: float = inf  # the true shift is within this of `shift`, unless the stage has jumped
     aberrations: Reals | None = None  # effective, about the tilted beam, in nm
+    coma_sigma_nm: float = 0.0  # of the coma that the tilt adds
 
 
 @dataclass(frozen=True)

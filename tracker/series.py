@@ -1,4 +1,4 @@
-"""Frames of one field of view: their spectra, their shifts, and which of them are in the template."""
+"""Frames of one field of view: their shifts, and which of them are in the template."""
 
 from __future__ import annotations
 
@@ -8,21 +8,21 @@ from statistics import median
 
 import numpy as np
 
-from protocols.arrays import Complexes, Pixels, Reals
+from protocols.arrays import Pixels
 from tracker.comparison import Comparison
 from tracker.defects import Unusable
 from tracker.match import Expectation, Match, Mismatch
-from tracker.pattern import PatternGauge
 from tracker.peak import Precision
+from tracker.search import NO_MATCH
+from tracker.spectra import Spectra
 from tracker.survey import survey
-from tracker.template import Template
-from tracker.transfer import Contrast, Lens, Transfer
+from tracker.transfer import Contrast, Lens
 from tracker.unwrap import Unwrapper
 from tracker.weights import Agreement
 
-DARK = 0.1  # of the first frame's brightness
 LOW_PEAK = 0.25  # of the recent frames' median, at equal overlap
 USUAL_PEAK = 0.8  # likewise: such a peak where one is expected is the right one
+CLEAR_PEAK = 0.5  # likewise: a plain template that does this well where the model fails takes over
 SURE_RADIUS = 0.4  # of the shortest period: the expected place is then on the peak
 RECENT = 8
 YOUNG = 8  # with no more frames than this, any shift may be on the wrong peak, and is searched for afresh
@@ -34,18 +34,14 @@ PLAIN_MUST_WIN_BY = 1.05  # the plain template has fewer unknowns, which helps i
 class Series:
     def __init__(self, index: int, pixels: Pixels, expected: Expectation, lens: Lens | None, least_field_px: float):
         """Raises `Unusable` if this frame cannot be the first."""
-        self._survey = survey(pixels, least_field_px, may_fold=lens is not None)
-        self.band, self.featureless = self._survey.band, self._survey.featureless
-        self.transfer = Transfer(self.band, lens)
-        self.modelled = lens is not None
-        self._gauge = PatternGauge()
-        self._level = 0.0
-        self._weights = self.band.used
-        self._spectra = {index: self._spectrum(pixels)}
-        self._aberrations: dict[int, Reals | None] = {index: expected.aberrations}
+        surveyed = survey(pixels, least_field_px, may_fold=lens is not None)
+        self.band, self.featureless, self.modelled = surveyed.band, surveyed.featureless, lens is not None
+        self._spectra = Spectra(surveyed, lens)
+        self._spectra.add(index, pixels, expected)
+        self.transfer, self._weights = self._spectra.transfer, self.band.used
         self._kept = {index: Match(expected.shift, 1.0, Precision(np.zeros((2, 2))))}
         self.found: dict[int, Match | Mismatch] = dict(self._kept)
-        self._template = self._build(self._kept)
+        self._template = self._spectra.template(self._kept, self.modelled)
         self._latest: Contrast | None = None  # of the frame that was located last, at its shift
         self._pixels = pixels  # of the frame that was measured last
         self._landmark = expected.shift, pixels  # the latest good frame
@@ -55,13 +51,14 @@ class Series:
 
     def measure(self, index: int, pixels: Pixels, expected: Expectation) -> Match | Mismatch:
         try:
-            self._spectra[index] = self._spectrum(pixels)
+            self._spectra.add(index, pixels, expected)
         except Unusable as reason:
             return Mismatch(str(reason))
-        self._aberrations[index] = expected.aberrations
         sure = len(self._kept) >= YOUNG and expected.radius < SURE_RADIUS / self.band.reach
         enough = USUAL_PEAK * self._usual_peak() if sure else 1.0
         self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius, enough)
+        if self.modelled and len(self._kept) < YOUNG and self.found[index] == Mismatch(NO_MATCH):
+            self._try_plain(index, expected)
         self._pixels = pixels
         if isinstance(found := self.found[index], Match):
             surprise = abs(found.shift - expected.shift)
@@ -79,17 +76,17 @@ class Series:
         """Their part in the template lasts until the next `refit`. The last few good frames are never forgotten."""
         spared = sorted(self._kept)[-YOUNG:]
         for index in [index for index in self.found if index < before and index not in spared]:
-            del self.found[index], self._spectra[index], self._aberrations[index]
+            del self.found[index], self._spectra[index]
             self._kept.pop(index, None)
 
     def refit(self, expected: Mapping[int, Expectation], trusted: Collection[int], *, reconsider: bool) -> None:
         """Rebuild the template from the `trusted` frames, and measure each frame against all the others."""
-        self._aberrations |= {index: expected[index].aberrations for index in expected.keys() & self.found.keys()}
+        self._spectra.expected |= {index: expected[index] for index in expected.keys() & self.found.keys()}
         members = {i: found for i, found in self.found.items() if isinstance(found, Match) and i in trusted}
         self._kept = members if len(members) > 1 else self._kept
         if reconsider:
             self._reconsider_model()
-        self._template = self._build(self._kept)
+        self._template = self._spectra.template(self._kept, self.modelled)
         agreement, witnesses = Agreement(self.band), sorted(self._kept)[-WITNESSES:]
         for index in list(self.found):
             guess = expected.get(index, Expectation())
@@ -110,19 +107,20 @@ class Series:
         """Take the transfer model or the plain template, whichever predicts some of the frames better."""
         indices = sorted(self._kept)
         sample = {index: self._kept[index] for index in indices[:: max(1, len(indices) // WITNESSES)]}
-        if len(sample) < YOUNG:
-            return
-        before, explained = self.modelled, {}
-        for self.modelled in (True, False):
-            template, agreement = self._build(sample), Agreement(self.band)
-            for index, match in sample.items():
-                template.remove(self._spectra[index], contrast := self._contrast(index, match.shift))
-                Comparison(self.band, template, self._spectra[index], contrast, self.band.used).testify(agreement)
-                template.add(self._spectra[index], contrast)
-            explained[self.modelled] = agreement.explained()
-        self.modelled = explained[False] < PLAIN_MUST_WIN_BY * explained[True]
-        if self.modelled != before:
-            self._weights = self.band.used
+        if len(sample) >= YOUNG:
+            modelled = self._spectra.explained(sample, False) < PLAIN_MUST_WIN_BY * self._spectra.explained(
+                sample, True
+            )
+            if modelled != self.modelled:
+                self.modelled, self._weights = modelled, self.band.used
+
+    def _try_plain(self, index: int, expected: Expectation) -> None:
+        """A model that is far off, as with a wrong pixel size, matches nothing, and so is never reconsidered."""
+        before = self._template
+        self.modelled, self._template = False, self._spectra.template(self._kept, False)
+        self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius)
+        if self.found[index].peak < CLEAR_PEAK * self._usual_peak():
+            self.modelled, self._template, self.found[index] = True, before, Mismatch(NO_MATCH)
 
     def _usual_peak(self) -> float:
         return median(match.peak for match in list(self._kept.values())[-RECENT:])
@@ -149,25 +147,8 @@ class Series:
         if abs(shift - found.shift) > 1:  # the windows overlap differently there
             self._locate(index, self._contrast(index, shift), shift, 0.0, 0.0)
 
-    def _spectrum(self, pixels: Pixels) -> Complexes:
-        frame = self.band.aperture.clean(pixels)
-        level = self._survey.level(frame)
-        self._level = self._level or level
-        if level < DARK * self._level:
-            raise Unusable("dark frame: the beam is blanked or has left the view, or the field is opaque")
-        self._gauge.observe(pixels)
-        return self.band.spectrum(frame.image, frame.unit / (level * self._survey.noise))
-
     def _contrast(self, index: int, shift: complex) -> Contrast:
-        return self.transfer.contrast(self._aberrations[index] if self.modelled else None, shift)
-
-    def _build(self, members: Mapping[int, Match]) -> Template:
-        template, power = Template(self.band, self._gauge.power), np.zeros(self.band.shape, np.float32)
-        for index, match in members.items():
-            template.add(self._spectra[index], self._contrast(index, match.shift))
-            power += np.square(np.abs(self._spectra[index]))
-        template.fit_prior(power)
-        return template
+        return self._spectra.contrast(index, shift, self.modelled)
 
     def _locate(
         self,
@@ -182,7 +163,8 @@ class Series:
     ) -> None:
         """Find a frame that is not in the template. `contrast` is for a shift of `start`."""
         spectrum, others = self._spectra[index], [match.shift - start for match in self._kept.values()]
-        comparison = Comparison(self.band, self._template, spectrum, contrast, self._weights)
+        weights = self.transfer.damped(self._weights, self._spectra.expected[index].coma_sigma_nm)
+        comparison = Comparison(self.band, self._template, spectrum, contrast, weights)
         try:
             found = comparison.locate(others, radius, enough=enough, thorough=again)
         except Unusable as reason:

@@ -10,6 +10,9 @@ from protocols.aberrations import basis, components
 from protocols.arrays import Complexes, Reals
 from tracker.band import Band
 
+# A frequency whose odd phase is this uncertain counts half. At 2 cycles/nm it stands for 4 pm, below any stage's noise.
+DOUBTFUL_RAD = 0.05
+
 
 @dataclass(frozen=True)
 class Lens:
@@ -41,6 +44,8 @@ class Transfer:
         terms = basis(lens.order, (band.fx + 1j * band.fy[:, None]).ravel() / edge).astype(np.float32)
         self._to_rad = 2 * np.pi / lens.wavelength_nm * (edge * lens.wavelength_nm / lens.pixel_size_nm) ** orders
         self._even_terms, self._odd_terms = terms[self._even], terms[self._odd]
+        angle = np.hypot(band.fx, band.fy[:, None]) * lens.wavelength_nm / lens.pixel_size_nm
+        self._per_coma: Reals = (2 * np.pi / lens.wavelength_nm * angle**3 / 3).astype(np.float32)
         self._typical = np.sqrt(np.mean(terms**2, axis=1))
 
     def contrast(self, aberrations: Reals | None, shift: complex) -> Contrast:
@@ -54,6 +59,11 @@ class Transfer:
         turn.real, turn.imag = np.cos(odd), np.sin(odd)
         undo *= turn
         return Contrast(np.sin(even), np.cos(even), undo)
+
+    def damped(self, weights: Reals, coma_sigma_nm: float) -> Reals:
+        """Without the frequencies whose odd phase is in doubt. A wrong one moves the peak so as to confirm itself."""
+        damped: Reals = weights / (1 + np.square(np.float32(coma_sigma_nm / DOUBTFUL_RAD) * self._per_coma))
+        return damped
 
     def phase_error(self, difference: Reals) -> float:
         """About the rms phase over the band, in rad, of this difference of aberrations."""

@@ -16,6 +16,8 @@ LEAST_FRAMES = 5
 LEAST_FREEDOM = 2.0  # residual numbers: with none, any shifts fit
 LOST_FRAMES, LOST_SHARE = 6, 0.2  # flagged in a row at the end: the specimen is gone
 MOVED_PX, MOVED_SIGMAS = 0.15, 5.0  # rms
+WILD = 0.02  # of the field: such a scatter is not a stage's vibration, but wrong peaks or wrong tilts
+PATTERN_NUMBERS, PATTERN_F = 8, 3.0  # an F test; the fit has taken most of these shapes out of honest residuals
 MEASURED = 0.3  # of the prior's sigma
 SURE = 4.0  # sigmas
 LARGEST_ANGLE = 0.15  # rad; the rotation state is linear in it, and turns only the defocus term
@@ -48,6 +50,28 @@ def is_still(ledger: Ledger) -> bool:
     return bool(np.var([match.shift for match in good]) < max(MOVED_PX**2, MOVED_SIGMAS**2 * sigma2))
 
 
+def doubt_residuals(ledger: Ledger, freedom: float) -> str | None:
+    """A stage shakes at random. What the fit leaves of mirrored or reversed tilts is a smooth function of the tilt."""
+    recent = ledger.entries[-WINDOW:]
+    pairs = [(each.tilt, complex(*each.residual)) for each in recent if each.residual is not None and not each.reason]
+    if freedom < PATTERN_NUMBERS + LEAST_FREEDOM or not pairs:
+        return None
+    t, residuals = np.array(pairs).T
+    t /= max(np.abs(t).max(), 1e-30)
+    shapes = np.column_stack([t, t.conj(), abs(t) ** 2 * t, abs(t) ** 2 * t.conj()])
+    explained = np.linalg.norm(shapes @ np.linalg.lstsq(shapes, residuals)[0]) ** 2
+    left = np.linalg.norm(residuals) ** 2 - explained
+    if explained > left * PATTERN_F * PATTERN_NUMBERS / (freedom - PATTERN_NUMBERS):
+        return f"the shifts follow the tilts as no lens does, as if they were mirrored or reversed. {CHECK_THE_TILTS}"
+    return None
+
+
+def doubt_scatter(noise_nm2: Reals, field_nm: float) -> str | None:
+    if (scatter_nm := (float(noise_nm2.trace()) / 2) ** 0.5) > WILD * field_nm:
+        return f"the shifts miss the model by {scatter_nm:.1f} nm each. {CHECK_THE_TILTS}, and fit in the field of view"
+    return None
+
+
 def doubt_state(model: StateModel, state: Reals, variances: Reals, cs_nm: float | None) -> str | None:
     """`state` and `variances` are in nm."""
     sigmas = np.sqrt(variances)
@@ -55,11 +79,18 @@ def doubt_state(model: StateModel, state: Reals, variances: Reals, cs_nm: float 
         return (
             f"the shifts do not determine defocus and astigmatism. {CHECK_THE_TILTS}, and point in several directions"
         )
+    lens = slice(model.slots["c20"].start, model.rotation)
+    if cs_nm is None and np.all(np.abs(state[lens]) < SURE * sigmas[lens]):
+        return (
+            f"{STILL}, only with the stage, so the beam may not tilt; if the column is that well corrected, give its Cs"
+        )
     if (angle := rotation_angle(model, state, variances, SURE)) > LARGEST_ANGLE:
         return f"the image moves at {degrees(angle):.0f}° or more to the tilt. {CHECK_THE_TILTS}"
-    if cs_nm is not None and cs_nm > SURELY_UNCORRECTED_NM and (where := model.slots.get("c40")):
+    if where := model.slots.get("c40"):
         found, sigma = state[where.start], sigmas[where.start]
-        if not cs_nm / 2 - SURE * sigma < found < 2 * cs_nm + SURE * sigma:
+        if found + SURE * sigma < min(0.0, 2 * (cs_nm or 0.0)) - SURELY_UNCORRECTED_NM:
+            return f"the shifts give a Cs of {found / 1e6:.2f} mm, as if the tilts were reversed. {CHECK_THE_TILTS}"
+        if cs_nm and cs_nm > SURELY_UNCORRECTED_NM and not cs_nm / 2 - SURE * sigma < found < 2 * cs_nm + SURE * sigma:
             return (
                 f"the shifts give a Cs of {found / 1e6:.2f} mm, not the nominal {cs_nm / 1e6:.2f} mm. "
                 f"{CHECK_THE_TILTS}, and check the pixel size and Cs"

@@ -109,7 +109,7 @@ class Pipeline:
         fit = self._refilter(critical=True)
         precisions = {k: each.precision for k in fit.inliers if isinstance(each := self._found(k), Match)}
         pixel_nm = self.setup.pixel_size_nm
-        shared = shared_error(self.model, precisions.values(), pixel_nm, self.largest_tilt)
+        shared = shared_error(fit, precisions.values(), pixel_nm, self.largest_tilt, plain=not self.tracker.modelled)
         self.misfit = np.maximum(misfit(fit, precisions, pixel_nm), shared)  # two views of one error
         self._refitted = len(history)
 
@@ -159,7 +159,10 @@ class Pipeline:
         (xx, xy), (_, yy) = (rows @ belief.covariance @ rows.T + self.history.noise).tolist()
         sigma = abs((xx + yy) / 2 + abs(complex((xx - yy) / 2, xy))) ** 0.5
         aberrations = tilt_matrix(model.order, tilt) @ (belief.mean * model.scale)[model.aberrations]
-        return Expectation(complex(*rows @ belief.mean) / pixel_nm, SEARCH_SIGMAS * sigma / pixel_nm, aberrations)
+        cs = where.start if (where := model.slots.get("c40")) else None
+        cs_variance = belief.covariance[cs, cs] * model.scale[cs] ** 2 + self.misfit[cs] if cs else 0.0
+        shift, radius = complex(*rows @ belief.mean) / pixel_nm, SEARCH_SIGMAS * sigma / pixel_nm
+        return Expectation(shift, radius, aberrations, 3 * abs(tilt) * abs(cs_variance) ** 0.5)
 
     def _in_nm(self, match: Match) -> tuple[Reals, Reals]:
         pixel_nm = self.setup.pixel_size_nm

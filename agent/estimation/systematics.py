@@ -18,9 +18,11 @@ from tracker.peak import Precision
 BIAS_PER_DISAGREEMENT = 2.5
 # Typical sizes by order, in nm, of the aberrations that a model may leave out.
 TYPICAL_NM = {3: 5e3, 4: 3e6, 5: 1e5, 6: 3e6}
-# Of the tracker's sigma: the error that frames of like contrast share, and that so grows with the tilt squared, as the
-# shift from coma does. Its cause is contrast beyond the linear model. Simulated metal foils have 0.8, and films less.
+# Of the tracker's sigma: the error that frames of like contrast share. Contrast goes with the size of the tilt, so
+# it passes for defocus and coma. Its cause is contrast beyond the linear model; simulated metal foils have 0.8.
 SHARED_ERROR = 0.8
+# A plain template's error on phase contrast is smooth in the tilt: the fit takes about this many times what it leaves.
+ABSORBED = 5.0
 
 
 def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) -> Reals:
@@ -31,7 +33,9 @@ def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) 
     by_chance = sum(each.disagreement_variance for each in found)
     if seen <= by_chance:
         return np.zeros(len(scale))
-    factor = BIAS_PER_DISAGREEMENT * pixel_size_nm * np.sqrt(1 - by_chance / seen)
+    factor = (
+        BIAS_PER_DISAGREEMENT * pixel_size_nm * np.sqrt(1 - by_chance / seen)
+    )
     samples = list(fit.samples)
     for k, each in zip(fit.inliers, found, strict=True):
         bias = factor * np.array([each.disagreement.real, each.disagreement.imag])
@@ -40,12 +44,16 @@ def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) 
     return ((other.forward.filtered[-1].mean - fit.forward.filtered[-1].mean) * scale) ** 2
 
 
-def shared_error(model: StateModel, precisions: Collection[Precision], pixel_size_nm: float, tilt: float) -> Reals:
-    """`tilt` is the largest one. Coma shifts the image by ⅔·c31·|t|², on average over the azimuth."""
+def shared_error(fit: Fit, found: Collection[Precision], pixel_size_nm: float, tilt: float, *, plain: bool) -> Reals:
+    """`tilt` is the largest one. `plain` says that the template has no transfer model."""
+    model = fit.dynamics.model
     added = np.zeros(model.size)
-    if precisions and tilt and (where := model.slots.get("c31")):
-        variance = np.median([each.covariance.trace() / 2 for each in precisions]) * pixel_size_nm**2
-        added[where] = variance * (SHARED_ERROR / (2 / 3 * tilt**2)) ** 2
+    if found and tilt:
+        variance = np.median([each.covariance.trace() / 2 for each in found]) * (SHARED_ERROR * pixel_size_nm) ** 2
+        if plain:
+            variance += ABSORBED**2 * max(0.0, float((fit.noise - fit.start.noise).trace()) / 2)
+        for name, shift_per_nm in (("c20", tilt), ("c31", 2 / 3 * tilt**2)):
+            added[model.slots.get(name, slice(0))] = variance / shift_per_nm**2
     return added
 
 

@@ -122,7 +122,7 @@ def test_sigmas_match_the_errors_at_two_electrons_per_pixel():
 
 def test_a_caller_may_reuse_one_buffer():
     def reused(buffer):
-        for buffer[:] in views(SCENE, SHIFTS):  # noqa: B020
+        for buffer[:] in views(SCENE, SHIFTS):
             yield buffer
 
     assert_right(track(reused(np.empty((192, 192)))))

@@ -1,0 +1,82 @@
+"""Series with no reliable answer, and arguments that make no sense."""
+
+import numpy as np
+import pytest
+
+from sim import Fault
+from tests.agent.estimation.series import expose
+
+
+@pytest.fixture(scope="module")
+def series():
+    return expose()
+
+
+def assert_refused(result, cause):
+    assert (result.status, result.exit_code, result.aberrations) == ("no_estimate", 3, {})
+    assert cause in result.message
+
+
+@pytest.mark.parametrize(("gain_error", "cause"), [(0, "out of view"), (0.2, "no specimen in view")])
+def test_vacuum_gives_flags_and_no_estimate(gain_error, cause):
+    result = expose("vacuum", camera={"gain_error": gain_error}).estimate()
+    assert_refused(result, cause)
+    assert all(frame.flagged for frame in result.frames)
+
+
+def test_an_opaque_field_gives_no_estimate(series):
+    assert_refused(series.estimate([0 * frame for frame in series.frames]), "opaque")
+
+
+def test_a_specimen_that_is_lost_half_way_gives_no_estimate():
+    assert_refused(expose(fault=(Fault("specimen_lost", frame=15),)).estimate(), "lost from frame 15")
+
+
+@pytest.mark.parametrize(("cs_mm", "cause"), [(None, "does not move with the tilt"), (2.7, "not the nominal")])
+def test_a_beam_that_does_not_tilt_is_not_taken_for_perfect_focus(series, cs_mm, cause):
+    assert_refused(expose(max_tilt=0).estimate(tilts=series.tilts, cs_mm=cs_mm), cause)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda t: np.random.default_rng(0).permutation(t),
+        lambda t: np.roll(t, 1),
+        lambda t: t * np.exp(0.7j),
+        lambda t: t.imag + 1j * t.real,
+        lambda t: -t,
+        lambda t: t * 5.5,
+        lambda t: t / 1000,
+    ],
+    ids=["shuffled", "off by one", "turned", "swapped", "reversed", "vendor's radians", "rad as mrad"],
+)
+def test_tilts_that_are_not_the_frames_give_no_estimate(series, mistake):
+    assert_refused(series.estimate(tilts=mistake(series.tilts)), "Check that the tilts")
+
+
+def test_reversed_tilts_are_noticed_with_no_nominal_cs_too(series):
+    assert_refused(series.estimate(tilts=-series.tilts, cs_mm=None), "reversed")
+
+
+def test_tilts_along_one_line_do_not_determine_astigmatism():
+    assert_refused(expose(turn=np.pi).estimate(), "several directions")
+
+
+def test_four_frames_are_too_few():
+    assert_refused(expose(count=4).estimate(), "too few")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"tilts": np.zeros(29, complex), "times_s": None}, "more frames than the 29 tilts"),
+        ({"tilts": np.zeros(31, complex), "times_s": None}, "30 frames for 31 tilts"),
+        ({"tilts": np.full(30, np.nan, complex)}, "NaN"),
+        ({"times_s": -np.arange(30)}, "backwards"),
+        ({"voltage_kv": 300_000}, "voltage"),
+        ({"pixel_size_nm": 2e-10}, "pixel size"),
+    ],
+)
+def test_bad_arguments_are_named(series, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        series.estimate(**options)
