@@ -32,9 +32,9 @@ PLAIN_MUST_WIN_BY = 1.05  # the plain template has fewer unknowns, which helps i
 
 
 class Series:
-    def __init__(self, index: int, pixels: Pixels, expected: Expectation, lens: Lens | None, least_field_px: float):
+    def __init__(self, index: int, pixels: Pixels, expected: Expectation, lens: Lens | None) -> None:
         """Raises `Unusable` if this frame cannot be the first."""
-        surveyed = survey(pixels, least_field_px, may_fold=lens is not None)
+        surveyed = survey(pixels, lens.pixel_size_nm if lens else None)
         self.band, self.featureless, self.modelled = surveyed.band, surveyed.featureless, lens is not None
         self._spectra = Spectra(surveyed, lens)
         self._spectra.add(index, pixels, expected)

@@ -18,8 +18,6 @@ from tracker.transfer import Lens
 
 MIN_SIDE = 32
 SETTLED_FRAMES = 6  # a series of this many is the specimen, whatever follows
-ROOM_NM = 200.0  # four times the shift of 5 µm of defocus at 10 mrad: a field is not cropped to less
-ROOM_PX = 1024.0  # likewise, when the pixel size is not known
 STRANGER = "it does not show the specimen of the other frames"
 
 
@@ -109,9 +107,8 @@ class Tracker:
         return self._series.transfer.phase_error(difference) if self._series and self.modelled else 0.0
 
     def _begin(self, index: int, pixels: Pixels, expected: Expectation) -> Series | Mismatch:
-        room = ROOM_NM / self._lens.pixel_size_nm if self._lens else ROOM_PX
         try:
-            return Series(index, pixels, expected, self._lens, room)
+            return Series(index, pixels, expected, self._lens)
         except Unusable as reason:
             return Mismatch(str(reason))
 
