@@ -52,19 +52,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--specimen", default="gold")
+    parser.add_argument("--specimen", help="ours, or one of de-twin's presets")
     parser.add_argument("--preset", default="uncorrected")
     parser.add_argument("--size", type=int, default=512)
     parser.add_argument("--de-twin", choices=["ideal", "realistic"], help="instead of our simulator")
     options = parser.parse_args()
     tolerance, camera = CONFIG.tolerance.by_name(), Camera(shape=(options.size, options.size))
+    specimen = {"specimen": options.specimen} if options.specimen else {}
     held, frames, spent, left, scores, maps = 0, [], [], [], [], []
     for seed in range(options.first_seed, options.first_seed + options.seeds):
         with TemporaryDirectory() as folder:
             file = Path(folder, "truth.json")
-            scenario = Scenario(seed, options.specimen, options.preset, True, paced=False, camera=camera)
+            scenario = Scenario(seed, preset=options.preset, miscalibrated=True, paced=False, camera=camera, **specimen)
             microscope: Driver = (
-                DeTwin(seed, True, options.de_twin == "realistic", file)
+                DeTwin(seed, True, options.de_twin == "realistic", file, **specimen)
                 if options.de_twin
                 else VirtualMicroscope(scenario, file)
             )

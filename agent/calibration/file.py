@@ -143,7 +143,7 @@ def load_calibrations(path: Path) -> Calibrations:
 
 def require_addable(path: Path) -> str:
     """The text that a new calibration would be added to."""
-    check_output_path(path, [], (".toml", path.suffix.lower()) if path.suffix and not path.is_dir() else (".toml",))
+    check_output_path(path, [], [".toml" if path.is_dir() else path.suffix.lower()])  # any name will do
     text = read_text(path).rstrip() + "\n" if path.is_file() else ""
     if not text.strip():
         return HEADER

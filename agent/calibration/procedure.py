@@ -18,6 +18,7 @@ from agent.config import Config
 from agent.control.controls import Controls, with_knobs
 from agent.control.readback import RESOLUTION
 from agent.control.signals import stop_on_signals
+from agent.control.stopping import until_stopped
 from agent.events import EventStream, Notice
 from agent.results import KnobChange
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate
@@ -47,13 +48,10 @@ async def calibrate(client: Client, config: Config, events: EventStream, stop: a
                 raise BadInput("calibration needs the focus knob, which the microscope or the [limits] do not allow")
             say(f"Calibrating {client.description.name} against its focus scale, which is the trusted reference")
             say(f"The knobs will be put back to: {_settings(controls)}")
-            work, stopped = asyncio.ensure_future(_measure(bench, found)), asyncio.ensure_future(stop.wait())
+            work = asyncio.ensure_future(_measure(bench, found))
             try:
-                await asyncio.wait([work, stopped], return_when=asyncio.FIRST_COMPLETED)
+                await until_stopped(work, stop)
             finally:
-                for task in (work, stopped):
-                    task.cancel()
-                await asyncio.wait([work, stopped])
                 await _put_back(client, controls, found, None if work.cancelled() else work.exception())
     if work.cancelled():
         raise NoEstimate("no calibration: stopped on request. The knobs are as they were")

@@ -15,6 +15,7 @@ import msgspec
 from agent.calibration.file import Calibrations
 from agent.config import Config
 from agent.control.column import Column, Moves
+from agent.control.stopping import until_stopped
 from agent.estimation.observation import Carried, Observation, Setup
 from agent.events import Corrected, Event, EventStream, Finished, Notice, Started
 from agent.recording.recorder import Recorder
@@ -204,13 +205,10 @@ async def _run(session: Session, method: Method, stop: asyncio.Event) -> Result 
             await session.take_up_backlash()
         return await method.run()
 
-    work, stopped = asyncio.ensure_future(begin()), asyncio.ensure_future(stop.wait())
+    work = asyncio.ensure_future(begin())
     try:
-        await asyncio.wait([work, stopped], return_when=asyncio.FIRST_COMPLETED)
+        await until_stopped(work, stop)
     finally:
-        for task in (work, stopped):
-            task.cancel()
-        await asyncio.wait([work, stopped])
         await session.come_to_rest()
     return None if work.cancelled() else work.result()
 
