@@ -15,7 +15,7 @@ from agent.config import Config
 from agent.control.controls import MARGIN, Controls
 from agent.estimation.observation import Observation
 from protocols import Knob
-from tracker.tracker import ROOM_PX
+from tracker.survey import ROOM_PX
 
 # Its odd part is blind to a steady drift. It does not repeat itself, so a camera that lags by a frame fits badly.
 CROSS = (1, -1, 1j, -1j, -1, 1, -1j, 1j)
