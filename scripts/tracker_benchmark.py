@@ -54,10 +54,11 @@ def timed(times: list[float]) -> Iterator[None]:
 
 
 def peers(first: Pixels) -> dict[str, Callable[[Pixels], complex | None]]:
-    """Each is given float32, its fastest type, and measures against the first frame."""
-    fft = Transform(first.shape, forward=True)
+    """Each is given float32, its fastest type, and measures against the first frame. OpenCV windows in place."""
+    window, fft = cv2.createHanningWindow(first.shape[::-1], cv2.CV_32F), Transform(first.shape, forward=True)
     return {
-        PEER: lambda frame: complex(*cv2.phaseCorrelate(first, frame)[0]),
+        PEER: lambda frame: complex(*cv2.phaseCorrelate(first.copy(), frame, window)[0]),
+        "  without its window": lambda frame: complex(*cv2.phaseCorrelate(first, frame)[0]),
         "scikit-image": lambda frame: complex(*phase_cross_correlation(frame, first, upsample_factor=20)[0][::-1]),
         "one pyFFTW real FFT": lambda _: fft.execute(),
     }

@@ -121,12 +121,14 @@ def _window(size: int) -> Reals:
 
 
 def _bin(pixels: Pixels, binning: int, working: type[np.floating]) -> Reals:
-    rows = pixels[::binning].astype(working, order="C")
+    image: Reals = pixels.astype(working, order="C")  # NumPy converts whole rows twice as fast as every other one
     if binning == 1:
-        return rows
-    for offset in range(1, binning):
-        np.add(rows, pixels[offset::binning], out=rows, casting="unsafe")
-    image: Reals = rows[:, ::binning] + rows[:, 1::binning]
+        return image
+    rows = image[::binning] + image[1::binning]
     for offset in range(2, binning):
-        image += rows[:, offset::binning]
-    return image
+        rows += image[offset::binning]
+    flat = rows.reshape(-1)
+    image = flat[::binning] + flat[1::binning]
+    for offset in range(2, binning):
+        image += flat[offset::binning]
+    return image.reshape(len(rows), -1)

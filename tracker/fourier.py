@@ -25,7 +25,7 @@ class Transform:
         self.spectrum: Complexes = pyfftw.empty_aligned((shape[0], shape[1] // 2 + 1), np.complex64)
         ends = (self.image, self.spectrum) if forward else (self.spectrum, self.image)
         _load_wisdom()
-        known = pyfftw.export_wisdom()[_SINGLE]
+        known = pyfftw.export_wisdom()[_SINGLE] if reused else b""
         self.execute = pyfftw.FFTW(
             *ends,
             axes=(0, 1),

@@ -29,6 +29,7 @@ YOUNG = 8  # with no more frames than this, any shift may be on the wrong peak, 
 WITNESSES = 10  # frames by which rings and models are judged
 JUMP_PX = 3.0  # further than this outside its expected range, a frame may be a whole period further
 PLAIN_MUST_WIN_BY = 1.05  # the plain template has fewer unknowns, which helps it where both are right
+PROVEN_BY = 1.2  # a model that wins by this much is not tried again
 
 
 class Series:
@@ -39,6 +40,7 @@ class Series:
         self._spectra = Spectra(surveyed, lens)
         self._spectra.add(index, pixels, expected)
         self.transfer, self._weights = self._spectra.transfer, self.band.used
+        self._model_is_proven = False
         self._kept = {index: Match(expected.shift, 1.0, Precision(np.zeros((2, 2))))}
         self.found: dict[int, Match | Mismatch] = dict(self._kept)
         self._template = self._spectra.template(self._kept, self.modelled)
@@ -84,7 +86,7 @@ class Series:
         self._spectra.expected |= {index: expected[index] for index in expected.keys() & self.found.keys()}
         members = {i: found for i, found in self.found.items() if isinstance(found, Match) and i in trusted}
         self._kept = members if len(members) > 1 else self._kept
-        if reconsider:
+        if reconsider and not self._model_is_proven:
             self._reconsider_model()
         self._template = self._spectra.template(self._kept, self.modelled)
         agreement, witnesses = Agreement(self.band), sorted(self._kept)[-WITNESSES:]
@@ -106,12 +108,11 @@ class Series:
     def _reconsider_model(self) -> None:
         """Take the transfer model or the plain template, whichever predicts some of the frames better."""
         indices = sorted(self._kept)
-        sample = {index: self._kept[index] for index in indices[:: max(1, len(indices) // WITNESSES)]}
+        sample = {index: self._kept[index] for index in indices[:: max(1, round(len(indices) / WITNESSES))]}
         if len(sample) >= YOUNG:
-            modelled = self._spectra.explained(sample, False) < PLAIN_MUST_WIN_BY * self._spectra.explained(
-                sample, True
-            )
-            if modelled != self.modelled:
+            plain, by_model = (self._spectra.explained(sample, modelled) for modelled in (False, True))
+            self._model_is_proven = by_model > PROVEN_BY * plain
+            if (modelled := plain < PLAIN_MUST_WIN_BY * by_model) != self.modelled:
                 self.modelled, self._weights = modelled, self.band.used
 
     def _try_plain(self, index: int, expected: Expectation) -> None:
