@@ -33,7 +33,7 @@ def main() -> None:
     options = parser.parse_args()
     run = gather(open_recording(options.recording))
     picture = Image.open(io.BytesIO(render(partial(draw, run=run), 2 * ROW_INCHES + charts.ROW_INCHES, dpi=DPI)))
-    picture.convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+    picture.convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE, kmeans=100, dither=Image.Dither.NONE).save(
         options.out, optimize=True
     )
 
