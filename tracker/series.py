@@ -64,8 +64,9 @@ class Series:
         self._pixels = pixels
         if isinstance(found := self.found[index], Match):
             surprise = abs(found.shift - expected.shift)
+            vague = expected.radius > min(self.band.period) / 2
             if expected.radius + surprise > min(self.band.period) / 2 or surprise > expected.radius + JUMP_PX:
-                self._unwrap(index, found)
+                self._unwrap(index, found, must=vague)
         return self.found[index]
 
     def keep(self, index: int) -> None:
@@ -138,12 +139,13 @@ class Series:
     def _unwrapper(self) -> Unwrapper:
         return Unwrapper(self.band)
 
-    def _unwrap(self, index: int, found: Match) -> None:
+    def _unwrap(self, index: int, found: Match, *, must: bool) -> None:
+        """Unless it `must` be resolved, the nearest alias stands: the caller then sees a jump, of whatever size."""
         place, landmark = self._landmark
         try:
             shift = place + self._unwrapper.resolve(landmark, self._pixels, found.shift - place)
         except Unusable as reason:
-            self.found[index] = Mismatch(str(reason), found.peak)
+            self.found[index] = Mismatch(str(reason), found.peak) if must else found
             return
         if abs(shift - found.shift) > 1:  # the windows overlap differently there
             self._locate(index, self._contrast(index, shift), shift, 0.0, 0.0)

@@ -19,6 +19,8 @@ ALONG_FOR_THE_RIDE = 2.0  # sigmas; a smaller error is not even part of one
 TRIM = 2.0  # tolerances; a correction this small can do no harm, and needs one sigma less
 LAST_TRIM = 1.0  # sigmas; enough once only the error itself, and not its sigma, stands in the way of confirming
 NEGLIGIBLE = 0.2  # of the tolerance
+# To hold an alignment, nothing moves until it may be outside tolerance: the margin, and the share that is left alone.
+HOLD_SIGMAS, HOLD_SHARE = 2.0, 0.5
 USABLE_CS_NM = 1e5  # below it, the tilt that would remove any noticeable coma is beyond every limit
 # A knob whose effect misses its move by more than this share of it does too little, too much, or the wrong thing.
 WORST_MISS = 0.75
@@ -35,11 +37,18 @@ class Plan:
 
 
 class Corrector:
-    """`allowed` clips a knob's move to the limits."""
+    """`allowed` clips a knob's move to the limits. `holding` says that the microscope was aligned a short while ago."""
 
     def __init__(
-        self, config: Config, knobs: Collection[Knob], cs_nm: float | None, allowed: Callable[[Knob, complex], complex]
+        self,
+        config: Config,
+        knobs: Collection[Knob],
+        cs_nm: float | None,
+        allowed: Callable[[Knob, complex], complex],
+        *,
+        holding: bool = False,
     ) -> None:
+        self._margin, self._left_alone = (HOLD_SIGMAS, HOLD_SHARE) if holding else (CONFIRM_SIGMAS, NEGLIGIBLE)
         self._target, self._cs_nm, self._allowed = config.target.defocus_nm, cs_nm, allowed
         self._tolerance = config.tolerance.by_name()
         coma = Knob.COMA if Knob.COMA in knobs else Knob.BEAM_TILT
@@ -57,7 +66,8 @@ class Corrector:
     def error(self, name: str, value: complex) -> complex:
         return value - (self._target if name == "c20" else 0)
 
-    def unconfirmed(self, estimate: Estimate, sigmas: float = CONFIRM_SIGMAS) -> list[str]:
+    def unconfirmed(self, estimate: Estimate, slack_sigmas: float = 0.0) -> list[str]:
+        sigmas = self._margin - slack_sigmas
         return [
             name
             for name in self.correctable(estimate)
@@ -116,9 +126,9 @@ class Corrector:
     def _stands_out(self, name: str, estimate: Estimate, sigmas: float, value: complex | None = None) -> bool:
         error = abs(self.error(name, estimate[name].value if value is None else value))
         sigmas -= error < TRIM * self._tolerance[name]
-        if CONFIRM_SIGMAS * estimate[name].sigma < (1 - NEGLIGIBLE) * self._tolerance[name]:
+        if self._margin * estimate[name].sigma < (1 - NEGLIGIBLE) * self._tolerance[name]:
             sigmas = min(sigmas, LAST_TRIM)
-        return error > max(sigmas * estimate[name].sigma, NEGLIGIBLE * self._tolerance[name])
+        return error > max(sigmas * estimate[name].sigma, self._left_alone * self._tolerance[name])
 
     def _within_limits(self, name: str, move: complex, estimate: Estimate, nm_per_unit: float = 1.0) -> complex:
         """A move that the limits cut to less than the estimate's own error waits: its effect could not be checked."""

@@ -19,7 +19,7 @@ from protocols import Knob
 HOPELESS = 15  # flagged frames in a row
 STILL_FRAMES = 30  # by then the tilts are large, and an image that has not moved never will
 # The last passes move an estimate by a fraction of a sigma. That alone does not take the confirmation away.
-FINAL_SIGMAS = 2.7
+FINAL_SLACK = 0.3
 TRIM_WITNESSES = 2  # a trim by knobs that have passed a larger move sets nothing free but the image's position
 # Shifts this many times noisier than configured, in variance, may be bad frames that the first few cannot outvote.
 ROUGH, ROUGH_FREEDOM = 9.0, 20.0
@@ -38,7 +38,8 @@ class Judge:
         self._pipeline, self._column, self._measure_only = pipeline, column, measure_only
         config = pipeline.config
         self._most_frames = config.pattern.frames if measure_only else config.limits.frames
-        self._corrector = Corrector(config, column.limits.keys(), pipeline.setup.cs_nm, column.allowed)
+        cs_nm, holding = pipeline.setup.cs_nm, pipeline.setup.carried is not None
+        self._corrector = Corrector(config, column.limits.keys(), cs_nm, column.allowed, holding=holding)
         self._probation = Probation(self._corrector)
         self.knob_failed = False
         self._proven: set[Knob] = set()
@@ -93,7 +94,7 @@ class Judge:
         if self._measure_only:
             return result
         estimate, frames = result.aberrations, len(result.frames)
-        if estimate and self._witnessed() and not self._corrector.unconfirmed(estimate, FINAL_SIGMAS):
+        if estimate and self._witnessed() and not self._corrector.unconfirmed(estimate, FINAL_SLACK):
             names = self._corrector.correctable(estimate)
             result.warnings.extend(
                 f"{usual} was left alone: the microscope, the model or the limits give no way to correct it"

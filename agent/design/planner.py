@@ -18,9 +18,9 @@ RADII = (1.0, 0.8, 0.62, 0.48, 0.3, 0.15, 0.06)
 ANGLES = 16
 CANDIDATES = np.outer(RADII, np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)).ravel()
 
-# A tilt is scored as if this many frames, spread over all candidates, came with it. Without them, greed neglects a
+# A tilt is scored as if this many frames, spread over the allowed ones, came with it. Without them, greed neglects a
 # nuisance state that takes several frames to resolve; with ten or more, it relies on frames that never come.
-FRAMES_TO_COME = 2
+FRAMES_TO_COME = 5
 
 # If no tilt is predictable enough (after a stage jump, say), those within this factor of the best one still compete.
 FALLBACK_SIGMA_RATIO = 1.5
@@ -58,7 +58,10 @@ class Planner:
         if not allowed.any():
             allowed = shift_variance <= FALLBACK_SIGMA_RATIO**2 * abs(shift_variance.min())
 
-        to_come = rows.T @ (inverse2(noise) @ observations).reshape(-1, size) * (FRAMES_TO_COME / len(CANDIDATES))
+        usable = observations[allowed]
+        to_come = (
+            usable.reshape(-1, size).T @ (inverse2(noise) @ usable).reshape(-1, size) * FRAMES_TO_COME / len(usable)
+        )
         later: Reals = np.linalg.solve(np.eye(size) + covariance @ to_come, covariance)
         # The cost falls by tr(S⁻¹·U·W·Uᵀ), with U = C·P and S = C·P·Cᵀ + noise.
         carried = (rows @ later).reshape(observations.shape)

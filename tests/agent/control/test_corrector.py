@@ -106,3 +106,11 @@ def test_a_correction_that_helped_before_the_knob_stuck_stands():
 
 def test_trims_that_are_lost_in_backlash_at_first_pass():
     assert on_probation([100, 3, 3, 3, 1.5]) is None
+
+
+def test_an_alignment_that_is_being_held_is_left_alone_until_it_may_be_outside_tolerance():
+    holding = Corrector(Config(), UNCORRECTED, CS_NM, lambda knob, move: move, holding=True)
+    inside = estimate(-501.7, 0.9, 90, sigma=0.5)
+    assert corrector().plan(inside).moves
+    assert (holding.unconfirmed(inside), holding.plan(inside)) == ([], None)
+    assert holding.plan(estimate(-502.5, 0.9, 90, sigma=0.5)).moves == {Knob.DEFOCUS: 2.5}

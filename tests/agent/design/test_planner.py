@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from agent.config import Config, ProcessNoise
+from agent.config import Config, Pattern, ProcessNoise
 from agent.design.planner import Planner
 from agent.estimation.model import StateModel
 
-CONFIG = Config()
+CONFIG = Config(pattern=Pattern(max_tilt_mrad=10, ramp_frames=15))  # long enough for the choice, not the ramp, to count
 TOLERANCE = CONFIG.tolerance.by_name()
 MODEL = StateModel(CONFIG, 2.7e6, ProcessNoise())
 NOISE = 1e-4 * np.eye(2)
@@ -53,3 +53,11 @@ def test_a_tilt_that_the_tracker_could_not_follow_is_avoided():
 def test_when_no_tilt_is_predictable_enough_the_choice_stays_small():
     covariance = measured(np.eye(MODEL.size), 0)
     assert 0 < abs(Planner(MODEL, TOLERANCE).next_tilt(covariance, NOISE, 0.01, max_shift_sigma_nm=1e-6)) < 1e-3
+
+
+def test_the_tilts_grow_as_their_shifts_become_predictable():
+    planner, covariance, tilts = Planner(MODEL, TOLERANCE), measured(np.eye(MODEL.size), 0), []
+    for _ in range(6):
+        tilts.append(planner.next_tilt(covariance, NOISE, 0.018, max_shift_sigma_nm=1.6))
+        covariance = measured(covariance, tilts[-1])
+    assert max(map(abs, tilts)) > 5e-3
