@@ -40,6 +40,8 @@ def pooled_noise(recordings: Sequence[Recording], config: Config | None) -> Nois
     folders = [recording.folder.resolve() for recording in recordings]
     if twice := next((folder for folder in folders if folders.count(folder) > 1), None):
         raise BadInput(f"{twice}: is named twice, which would count its frames double")
+    if rings := next((each for each in recordings if each.result and each.result.method == "zemlin"), None):
+        raise BadInput(f"{rings.folder}: is a run by Thon rings, which measures no shifts; leave it out")
     runs = [_run(recording, config or recording.config) for recording in recordings if recording.frames]
     fit = learn_noise(runs, np.array((config or recordings[0].config).noise.matrix()))
     (xx, xy), (_, yy) = fit.covariance.tolist()

@@ -70,14 +70,14 @@ class KnobChange(Record, frozen=True):
         )
 
     def __str__(self) -> str:
-        words = [f"defocus {self.defocus_nm:+.1f} nm"] if self.defocus_nm else []
+        words = [f"defocus {self.defocus_nm:+z.1f} nm"] if self.defocus_nm else []
         for name, (x, y), unit, digits in (
             ("stigmator", self.stigmator_nm, "nm", 1),
             ("beam tilt", self.beam_tilt_mrad, "mrad", 3),
             ("coma", self.coma_nm, "nm", 0),
         ):
             if x or y:
-                words.append(f"{name} ({x:+.{digits}f}, {y:+.{digits}f}) {unit}")
+                words.append(f"{name} ({x:+z.{digits}f}, {y:+z.{digits}f}) {unit}")
         return ", ".join(words) or "nothing"
 
 

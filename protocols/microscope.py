@@ -38,7 +38,7 @@ class Optics:
     blanked: bool = False
 
     def __getitem__(self, knob: Knob) -> complex:
-        return complex(getattr(self, knob.value))
+        return complex(getattr(self, knob))
 
 
 @dataclass(frozen=True)

@@ -92,9 +92,10 @@ class Aperture:
         if sample[0] == sample[-1] and image.min() == image.max():
             raise Unusable(BLANK)
         typical = float(sample[len(sample) // 2])
-        if float(sample[-2]) - float(sample[1]) < FAINT * abs(typical):
-            return self._fold(image - working(typical)), typical
-        folded = self._fold(image)
+        if image.size <= self._flat.size or float(sample[-2]) - float(sample[1]) < FAINT * abs(typical):
+            image -= working(typical)
+            return self._fold(image), typical
+        folded = self._fold(image)  # which is smaller, so the level is quicker to remove from it
         folded -= working(typical) * self._flat
         return folded, typical
 
@@ -121,6 +122,12 @@ def _window(size: int) -> Reals:
 
 
 def _bin(pixels: Pixels, binning: int, working: type[np.floating]) -> Reals:
+    if binning == 2 and pixels.dtype == np.uint16 and pixels.strides[1] == 2:  # counts: two neighbours in one word
+        words = pixels.view(np.uint32)
+        pairs = words & 0xFFFF
+        pairs += words >> 16
+        counts: Reals = (pairs[::2] + pairs[1::2]).view(np.int32).astype(working)
+        return counts
     image: Reals = pixels.astype(working, order="C")  # NumPy converts whole rows twice as fast as every other one
     if binning == 1:
         return image

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -46,7 +45,7 @@ class Comparison:
         pull = complex(*peak.breadth @ [slope.real, slope.imag]) * peak.height / max(self.overlap, LEAST_OVERLAP)
         precision = correlation.precision(peak, correlation.cross * self._ramp, thorough=thorough)
         doubt = PULL_ERROR * peak.width / min(self._band.field) * np.array([pull.real, pull.imag])
-        precision = replace(precision, covariance=precision.covariance + np.outer(doubt, doubt))
+        precision.covariance[:] += doubt[:, None] * doubt
         return Match(peak.offset - pull, peak.height / correlation.ceiling, precision)
 
     def contrast(self) -> Contrast:

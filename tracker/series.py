@@ -29,7 +29,7 @@ YOUNG = 8  # with no more frames than this, any shift may be on the wrong peak, 
 WITNESSES = 10  # frames by which rings and models are judged
 JUMP_PX = 3.0  # further than this outside its expected range, a frame may be a whole period further
 PLAIN_MUST_WIN_BY = 1.05  # the plain template has fewer unknowns, which helps it where both are right
-PROVEN_BY = 1.2  # a model that wins by this much is not tried again
+PROVEN_BY = 1.02  # a model that wins by this much is not tried again; at small tilts the two are closer
 
 
 class Series:

@@ -113,7 +113,11 @@ class Corrector:
             intended, happened = plan.expected[name] - before.value, found.value - before.value
             if abs(happened - intended) > WORST_MISS * abs(intended) + allowance:
                 was, now = (abs(self.error(name, value.value)) for value in (before, found))
-                effect = "made it worse" if now > was + allowance else "did not have its effect"
+                effect = (
+                    "made it worse"
+                    if now > was + SIGNIFICANT * hypot(before.sigma, found.sigma)
+                    else "did not have its effect"
+                )
                 return (
                     f"a correction of {USUAL_NAMES[name]} {effect} (from {was:.1f} to {now:.1f} nm off target), "
                     f"so the {knob.replace('_', ' ')} knob is stuck, reversed or miscalibrated"

@@ -19,6 +19,7 @@ from protocols import Knob
 HOPELESS = 15  # flagged frames in a row
 STILL_FRAMES = 30  # by then the tilts are large, and an image that has not moved never will
 # The last passes move an estimate by a fraction of a sigma. That alone does not take the confirmation away.
+# Half of this is granted early, for the frame that is still under way.
 FINAL_SLACK = 0.3
 TRIM_WITNESSES = 2  # a trim by knobs that have passed a larger move sets nothing free but the image's position
 # Shifts this many times noisier than configured, in variance, may be bad frames that the first few cannot outvote.
@@ -71,7 +72,7 @@ class Judge:
             self.knob_failed = True
             return self._give_up("not_converged", failure.message, failure.corrections)
         self._proven |= beyond_trims(on_trial.moves) if on_trial else set()
-        if not corrector.unconfirmed(estimate):
+        if not corrector.unconfirmed(estimate, FINAL_SLACK / 2 * len(self._column.pending)):
             self._ending = "converged", ""
         elif len(pipeline.history) + len(self._column.pending) + WITNESSES <= self._most_frames:
             plan = corrector.plan(estimate)

@@ -16,13 +16,15 @@ CARRIED_RAMP = 4  # a filter that is carried over knows the defocus, and can cli
 SHRINK, SMALLEST = 0.8, 0.1  # the latter of the first tilt
 RECOVERY = 0.15  # per good frame, divided by the square of the times that the tilts had to shrink
 RECENT = 4
+DEFOCUS_EASE = 1.5  # the tilts that give astigmatism give defocus too, so it is seldom the last to be confirmed
 _PROBES = np.outer([1, 0.5], np.exp(0.25j * np.pi * np.arange(4))).ravel()
 
 
 class Tilts:
     def __init__(self, pipeline: Pipeline, max_tilt: float) -> None:
         self._pipeline, self._pattern = pipeline, pipeline.config.pattern
-        self._planner = Planner(pipeline.model, pipeline.config.tolerance.by_name())
+        tolerance = pipeline.config.tolerance.by_name()
+        self._planner = Planner(pipeline.model, tolerance | {"c20": DEFOCUS_EASE * tolerance["c20"]})
         self._ceiling = self._largest = min(max_tilt, 1e-3 * self._pattern.max_tilt_mrad)
         self._setbacks, self._shrinking = 0, False
 

@@ -23,7 +23,6 @@ from agent.estimation.fit import PRIOR_FREEDOM
 from agent.estimation.kalman import Belief
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.pipeline import Pipeline
-from agent.estimation.review import NOISY
 from agent.estimation.systematics import miscalibration, rotation_angle, truncation
 from agent.results import Result, Value, pair
 from protocols.arrays import Reals
@@ -64,11 +63,10 @@ def aberrations(pipeline: Pipeline, belief: Belief | None = None) -> dict[str, V
 def doubt(pipeline: Pipeline) -> str | None:
     """Why there is no reliable estimate, if there is none."""
     history, setup = pipeline.history, pipeline.setup
-    noisy = history.noise.trace() > NOISY * np.trace(pipeline.config.noise.matrix())
     return (
         doubt_frames(pipeline.ledger, history.freedom)
         or doubt_scatter(history.noise, pipeline.tracker.field_px * setup.pixel_size_nm)
-        or (doubt_residuals(pipeline.ledger, history.freedom) if noisy else None)
+        or (doubt_residuals(pipeline.ledger, history.freedom) if pipeline.is_noisy else None)
         or doubt_state(pipeline.model, *_in_nm(pipeline), setup.cs_nm)
     )
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from agent.config import Config
 from agent.estimation.carry import start_from
+from agent.estimation.doubts import LEAST_FREEDOM
 from agent.estimation.dynamics import Dynamics
 from agent.estimation.fit import Fit, Sample
 from agent.estimation.history import History
 from agent.estimation.kalman import Belief
 from agent.estimation.ledger import Entry, Ledger
 from agent.estimation.observation import Observation, Setup
+from agent.estimation.review import NOISY
 from agent.estimation.systematics import misfit, shared_error
 from agent.results import FrameResult
 from protocols import Knob
@@ -56,6 +58,10 @@ class Pipeline:
         self._fingerprint = b""
         self._corrected_at, self._unchecked = 0, True
 
+    @property
+    def is_noisy(self) -> bool:
+        return bool(self.history.noise.trace() > NOISY * np.trace(self.config.noise.matrix()))
+
     def add(self, observation: Observation) -> FrameResult:
         index, tilt = len(self.history), observation.optics.probe_tilt
         last, self.largest_tilt = self.history.last, max(self.largest_tilt, abs(tilt))
@@ -87,7 +93,8 @@ class Pipeline:
         if not self.ledger.entries[-1].reason:
             self.tracker.keep(len(history) - 1)
         witnessed = self._unchecked and self.witnesses() >= WITNESSES
-        due = witnessed or self.tracker.restarted or refit_is_due(len(history), self._refitted) or self._is_stale()
+        due = witnessed or self.tracker.restarted or refit_is_due(len(history), self._refitted)
+        due = due or self._is_stale() or self._is_unsettled()
         if not due and self._disputed():
             before = set(history.outliers)
             self._refilter(critical=True)
@@ -179,6 +186,13 @@ class Pipeline:
             return False
         moved = ((history.belief.mean - self._templates_state) * model.scale)[model.aberrations]
         return self.tracker.phase_error(tilt_matrix(model.order, self.ledger.entries[-1].tilt) @ moved) > STALE_RAD
+
+    def _is_unsettled(self) -> bool:
+        """Only a refit learns the noise. Until it has, or while it comes out large, a run waits on the next one."""
+        history, since = self.history, len(self.ledger.good(self._refitted))
+        if history.freedom < LEAST_FREEDOM:
+            return len(history) >= self.model.size // 2 and since >= max(1.0, PATIENCE * min(len(history), WINDOW))
+        return self.is_noisy and since >= 2 * PATIENCE * min(len(history), WINDOW)
 
     def _repeats(self, pixels: Pixels) -> bool:
         """Two exposures never share their noise. Only a blank frame equals another, and that has its own flag."""

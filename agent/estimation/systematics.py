@@ -33,9 +33,7 @@ def misfit(fit: Fit, precisions: Mapping[int, Precision], pixel_size_nm: float) 
     by_chance = sum(each.disagreement_variance for each in found)
     if seen <= by_chance:
         return np.zeros(len(scale))
-    factor = (
-        BIAS_PER_DISAGREEMENT * pixel_size_nm * np.sqrt(1 - by_chance / seen)
-    )
+    factor = BIAS_PER_DISAGREEMENT * pixel_size_nm * np.sqrt(1 - by_chance / seen)
     samples = list(fit.samples)
     for k, each in zip(fit.inliers, found, strict=True):
         bias = factor * np.array([each.disagreement.real, each.disagreement.imag])
@@ -72,12 +70,11 @@ def miscalibration(model: StateModel, state: Reals, variances: Reals, tilt_error
     `state` and `variances` are in nm. The rotation state shows part of that error, which the model leaves in.
     """
     angle2 = rotation_angle(model, state, variances, sigmas=1) ** 2
-    added = np.zeros(model.size)
+    added, squares = np.zeros(model.size), np.square(state).tolist()
     for name, where in model.slots.items():
-        order, size2 = int(name[1]), float(state[where] @ state[where])
         turned = angle2**2 / 4 if name[2] == "0" else angle2
-        added[where] = size2 * (order - 1) ** 2 * (tilt_error**2 / 2 + turned)
-    added[model.slots["c22"]] += (state[model.slots["c20"]] * tilt_error) ** 2 / 2  # skew turns defocus into it
+        skewed = squares[model.slots["c20"].start] * tilt_error**2 / 2 if name == "c22" else 0.0  # from defocus
+        added[where] = sum(squares[where]) * (int(name[1]) - 1) ** 2 * (tilt_error**2 / 2 + turned) + skewed
     return added
 
 

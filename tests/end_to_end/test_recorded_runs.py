@@ -39,7 +39,7 @@ def test_a_run_with_faults_replays_to_the_same_estimate(serve, tmp_path):
 
 def test_a_run_that_went_on_after_its_last_passes_replays_to_the_same_estimate(rig, tmp_path, monkeypatch):
     def withdraw_the_first(self, verdict=judge.Judge.verdict):
-        monkeypatch.setattr(judge, "FINAL_SIGMAS", 1e6)
+        monkeypatch.setattr(judge, "FINAL_SLACK", -1e6)
         result = verdict(self)
         monkeypatch.undo()
         return result
