@@ -15,6 +15,7 @@ from dataclasses import replace
 
 import cv2
 import numpy as np
+import pyfftw
 from skimage.registration import phase_cross_correlation
 from threadpoolctl import threadpool_limits
 
@@ -25,7 +26,6 @@ from agent.estimation.pipeline import Pipeline
 from protocols import Optics
 from protocols.arrays import Pixels
 from sim import Camera, Scenario, Start, VirtualMicroscope
-from tracker.fourier import Transform
 
 CONFIG, SETUP = Config(), Setup(300.0, 0.2, 2.7e6)
 OURS, PEER = "tiltloop", "cv2.phaseCorrelate"
@@ -55,7 +55,8 @@ def timed(times: list[float]) -> Iterator[None]:
 
 def peers(first: Pixels) -> dict[str, Callable[[Pixels], complex | None]]:
     """Each is given float32, its fastest type, and measures against the first frame. OpenCV windows in place."""
-    window, fft = cv2.createHanningWindow(first.shape[::-1], cv2.CV_32F), Transform(first.shape, forward=True)
+    window = cv2.createHanningWindow(first.shape[::-1], cv2.CV_32F)
+    fft = pyfftw.builders.rfft2(first.copy(), planner_effort="FFTW_MEASURE", threads=1)
     return {
         PEER: lambda frame: complex(*cv2.phaseCorrelate(first.copy(), frame, window)[0]),
         "  without its window": lambda frame: complex(*cv2.phaseCorrelate(first, frame)[0]),

@@ -24,10 +24,10 @@ BLANK = "blank frame: the beam is off, or the field is opaque"
 
 @dataclass(frozen=True)
 class Clean:
-    """`image` is in multiples of `unit`, and white noise in it gives coefficients of that noise's own power."""
+    """White noise in `image` / `size` gives coefficients of that noise's own power, in multiples of `spread`."""
 
     image: Reals
-    unit: float
+    size: float
     mean: float  # of a pixel of the camera
     spread: float  # the sigma of a pixel, if the frame were white noise
 
@@ -70,9 +70,7 @@ class Aperture:
             size = sqrt(np.vdot(image, image))
         if not 0 < size < np.inf:
             raise Unusable(BLANK)
-        image *= 1 / size
-        unit = size / self._norm
-        return Clean(image.astype(np.float32, copy=False), unit, (typical + rest) / self.binning**2, unit)
+        return Clean(image, size, (typical + rest) / self.binning**2, size / self._norm)
 
     def overlap(self, shift: complex, others: Sequence[complex]) -> tuple[float, complex]:
         """The mean share of the window that a frame at `shift` has in common with others, and its gradient."""
@@ -109,6 +107,8 @@ class Aperture:
         for top in range(rows, len(image), rows):
             strip[: len(image) - top] += image[top : top + rows]
         strip *= across
+        if strip.shape == self.grid:
+            return strip
         folded = np.zeros(self.grid, image.dtype)
         for left in range(0, len(across), columns):
             folded[: len(strip), : len(across) - left] += strip[:, left : left + columns]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from protocols.arrays import Complexes, Reals
-from tracker.aperture import Aperture
+from tracker.aperture import Aperture, Clean
 from tracker.fourier import Transform
 
 ALIAS_FREE = 0.3  # cycles per binned pixel; nearer to 0.5, binning folds in as much as it passes
@@ -37,17 +37,15 @@ class Band:
         radius = np.hypot(self.fy[:, None], self.fx)
         self._rings = (radius / (radius.max() * (1 + 1e-9)) * RINGS).astype(np.intp)
         self.ring_sizes = self.ring_sums(self.used)
-        self._forward = Transform(grid, forward=True, reused=reused)
-        self._backward = Transform(grid, forward=False, reused=reused)
+        self._forward = Transform(grid, forward=True, reused=reused, columns=wide + 1)
+        self._backward = Transform(grid, forward=False, reused=reused, columns=wide + 1)
 
-    def spectrum(self, image: Reals, scale: float = 1.0) -> Complexes:
-        """Of an image from `aperture.clean`."""
-        self._forward.image[:] = image
+    def spectrum(self, frame: Clean, scale: float = 1.0) -> Complexes:
+        """In multiples of the frame's spread, times `scale`."""
+        np.multiply(frame.image, scale / frame.size, out=self._forward.image, casting="same_kind")
         self._forward.execute()
         whole = self._forward.spectrum[:, 1 : self.shape[1] + 1]
-        spectrum = np.concatenate([whole[-self._half :], whole[: self._half + 1]])
-        spectrum *= np.float32(scale)
-        return spectrum
+        return np.concatenate([whole[-self._half :], whole[: self._half + 1]])
 
     def correlation(self, cross: Complexes) -> Reals:
         """Twice Σ Re[cross·exp(2πi·f·d)], at every binned pixel d. The next call overwrites it."""

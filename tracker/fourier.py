@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,24 +18,34 @@ _SINGLE = 1  # pyFFTW keeps wisdom as (double, single, long double)
 
 
 class Transform:
-    """One direction of a real 2-D FFT between its own two arrays, unnormalised. Use it from one thread."""
+    """One direction of a real 2-D FFT between its own two arrays, unnormalised. Use it from one thread.
 
-    def __init__(self, shape: tuple[int, int], *, forward: bool, reused: bool = True) -> None:
+    With `columns`, only that many columns of the spectrum are transformed along y, and the others are of no use.
+    """
+
+    def __init__(self, shape: tuple[int, int], *, forward: bool, reused: bool = True, columns: int | None = None):
         self.image: Reals = pyfftw.empty_aligned(shape, np.float32)
         self.spectrum: Complexes = pyfftw.empty_aligned((shape[0], shape[1] // 2 + 1), np.complex64)
-        ends = (self.image, self.spectrum) if forward else (self.spectrum, self.image)
         _load_wisdom()
         known = pyfftw.export_wisdom()[_SINGLE] if reused else b""
-        self.execute = pyfftw.FFTW(
-            *ends,
-            axes=(0, 1),
+        plan = partial(
+            pyfftw.FFTW,
             direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
             flags=("FFTW_MEASURE" if reused else "FFTW_ESTIMATE",),
             planning_timelimit=PLANNING_LIMIT_S,
-        ).execute
+        )
+        ends, wanted = (
+            (self.image, self.spectrum) if forward else (self.spectrum, self.image),
+            self.spectrum[:, :columns],
+        )
+        self._plans = [plan(*ends, axes=(1,)), plan(wanted, wanted, axes=(0,))][:: 1 if forward else -1]
         if reused and len(learned := pyfftw.export_wisdom()[_SINGLE]) != len(known):
             _save_wisdom(learned)
         self.image[:], self.spectrum[:] = 0, 0
+
+    def execute(self) -> None:
+        for plan in self._plans:
+            plan.execute()
 
 
 def fast_size(least: int) -> int:
@@ -61,6 +71,6 @@ def _save_wisdom(wisdom: bytes) -> None:
     with suppress(OSError):
         path = wisdom_file()
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(f".{os.getpid()}")
-        partial.write_bytes(wisdom)
-        partial.replace(path)
+        unfinished = path.with_suffix(f".{os.getpid()}")
+        unfinished.write_bytes(wisdom)
+        unfinished.replace(path)

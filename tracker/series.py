@@ -43,7 +43,7 @@ class Series:
         self._model_is_proven = False
         self._kept = {index: Match(expected.shift, 1.0, Precision(np.zeros((2, 2))))}
         self.found: dict[int, Match | Mismatch] = dict(self._kept)
-        self._template = self._spectra.template(self._kept, self.modelled)
+        self._template = self._spectra.template({index: self._contrast(index, expected.shift)})
         self._latest: Contrast | None = None  # of the frame that was located last, at its shift
         self._pixels = pixels  # of the frame that was measured last
         self._landmark = expected.shift, pixels  # the latest good frame
@@ -89,7 +89,8 @@ class Series:
         self._kept = members if len(members) > 1 else self._kept
         if reconsider and not self._model_is_proven:
             self._reconsider_model()
-        self._template = self._spectra.template(self._kept, self.modelled)
+        contrasts = self._spectra.contrasts(self._kept, self.modelled)
+        self._template = self._spectra.template(contrasts)
         agreement, witnesses = Agreement(self.band), sorted(self._kept)[-WITNESSES:]
         for index in list(self.found):
             guess = expected.get(index, Expectation())
@@ -98,7 +99,7 @@ class Series:
                 self._locate(index, self._contrast(index, start), start, guess.radius, again=True)
             elif len(self._kept) > 1:
                 shift = self._kept.pop(index).shift
-                self._template.remove(self._spectra[index], contrast := self._contrast(index, shift))
+                self._template.remove(self._spectra[index], contrast := contrasts.pop(index))
                 enough = 0.0 if len(self._kept) >= YOUNG else 1.0
                 witness = agreement if index in witnesses else None
                 self._locate(index, contrast, shift, guess.radius, enough, again=True, witness=witness)
@@ -118,8 +119,8 @@ class Series:
 
     def _try_plain(self, index: int, expected: Expectation) -> None:
         """A model that is far off, as with a wrong pixel size, matches nothing, and so is never reconsidered."""
-        before = self._template
-        self.modelled, self._template = False, self._spectra.template(self._kept, False)
+        before, self.modelled = self._template, False
+        self._template = self._spectra.template(self._spectra.contrasts(self._kept, False))
         self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius)
         if self.found[index].peak < CLEAR_PEAK * self._usual_peak():
             self.modelled, self._template, self.found[index] = True, before, Mismatch(NO_MATCH)

@@ -46,25 +46,29 @@ class Spectra:
         if level < DARK * self._level:
             raise Unusable("dark frame: the beam is blanked or has left the view, or the field is opaque")
         self._gauge.observe(pixels)
-        self._spectra[index] = self._band.spectrum(frame.image, frame.unit / (level * self._survey.noise))
+        self._spectra[index] = self._band.spectrum(frame, frame.spread / (level * self._survey.noise))
         self.expected[index] = expected
 
     def contrast(self, index: int, shift: complex, modelled: bool) -> Contrast:
         return self.transfer.contrast(self.expected[index].aberrations if modelled else None, shift)
 
-    def template(self, members: Mapping[int, Match], modelled: bool) -> Template:
+    def contrasts(self, members: Mapping[int, Match], modelled: bool) -> dict[int, Contrast]:
+        return {index: self.contrast(index, match.shift, modelled) for index, match in members.items()}
+
+    def template(self, contrasts: Mapping[int, Contrast]) -> Template:
         template, power = Template(self._band, self._gauge.power), np.zeros(self._band.shape, np.float32)
-        for index, match in members.items():
-            template.add(self[index], self.contrast(index, match.shift, modelled))
+        for index, contrast in contrasts.items():
+            template.add(self[index], contrast)
             power += np.square(np.abs(self[index]))
         template.fit_prior(power)
         return template
 
     def explained(self, sample: Mapping[int, Match], modelled: bool) -> float:
         """How well each of these frames is predicted from the others, as a log-likelihood."""
-        template, agreement = self.template(sample, modelled), Agreement(self._band)
-        for index, match in sample.items():
-            template.remove(self[index], contrast := self.contrast(index, match.shift, modelled))
+        contrasts = self.contrasts(sample, modelled)
+        template, agreement = self.template(contrasts), Agreement(self._band)
+        for index, contrast in contrasts.items():
+            template.remove(self[index], contrast)
             comparison = Comparison(self._band, template, self[index], contrast, self._band.used)
             with suppress(Unusable):  # the shifts so far suit the model in use, so each model finds its own
                 comparison.locate([0j], inf, enough=0.0, thorough=False)

@@ -46,7 +46,7 @@ def survey(pixels: Pixels, pixel_size_nm: float | None) -> Survey:
     shape = pixels.shape[0], pixels.shape[1]
     whole = Band((min(shape[0], SURVEY_SIDE), min(shape[1], SURVEY_SIDE)), 0.5, reused=False)
     patch = whole.aperture.clean(pixels)
-    power = whole.ring_power(np.abs(whole.spectrum(patch.image)) ** 2)
+    power = whole.ring_power(np.abs(whole.spectrum(patch)) ** 2)
     quiet = power[NOISE_RINGS][whole.ring_sizes[NOISE_RINGS] > 0]
     floor = max(float(np.percentile(quiet, 25)), LEAKAGE * float(power.max()), 1e-20)
     # Three sigma of a ring's power are not taken for signal.
@@ -55,7 +55,7 @@ def survey(pixels: Pixels, pixel_size_nm: float | None) -> Survey:
     band = Band(*_choose(whole, worth, shape, pixel_size_nm))
     frame = band.aperture.clean(pixels)
     counts = frame.mean > frame.spread / band.binning / 2
-    noise = sqrt(floor) * patch.unit / (frame.mean if counts else frame.spread)
+    noise = sqrt(floor) * patch.spread / (frame.mean if counts else frame.spread)
     return Survey(band, noise, counts, featureless=bool(signal[1:].max() < FEATURES))
 
 

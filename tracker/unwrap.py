@@ -32,7 +32,7 @@ class Unwrapper:
 
     def _whitened(self, pixels: Pixels) -> Complexes:
         band = self._whole
-        spectrum = band.spectrum(band.aperture.clean(pixels).image)
+        spectrum = band.spectrum(band.aperture.clean(pixels))
         size = np.abs(spectrum)
         whitened: Complexes = spectrum * band.used / (size + np.median(size))
         return whitened

@@ -30,8 +30,8 @@ def test_a_plan_is_saved_and_found_again(wisdom):
     fourier._load_wisdom.cache_clear()
     fourier._load_wisdom()
     ends = pyfftw.empty_aligned((20, 24), "f4"), pyfftw.empty_aligned((20, 13), "c8")
-    plan = pyfftw.FFTW(*ends, axes=(0, 1), flags=("FFTW_WISDOM_ONLY",), planning_timelimit=fourier.PLANNING_LIMIT_S)
-    assert plan.N == 20 * 24  # without wisdom, FFTW raises
+    plan = pyfftw.FFTW(*ends, axes=(1,), flags=("FFTW_WISDOM_ONLY",), planning_timelimit=fourier.PLANNING_LIMIT_S)
+    assert plan.N == 24  # without wisdom, FFTW raises
 
 
 @pytest.mark.parametrize("content", [b"", b"\x00\xff junk", b"(fftw-3.3.10 fftwf_wisdom #x1 #x2"])
@@ -49,3 +49,14 @@ def test_a_cache_that_cannot_be_written_only_costs_time(wisdom):
 
 def test_fast_sizes_have_only_small_factors():
     assert [fourier.fast_size(size) for size in (1, 127, 129, 463, 509)] == [4, 128, 144, 480, 512]
+
+
+def test_a_transform_of_the_first_columns_alone_is_exact_there_in_both_directions():
+    image = np.random.default_rng(0).normal(size=(20, 24)).astype("f4")
+    low = np.fft.rfft2(image) * (np.arange(13) < 5)
+    there, back = (fourier.Transform(image.shape, forward=way, reused=False, columns=5) for way in (True, False))
+    there.image[:], back.spectrum[:] = image, low
+    there.execute()
+    back.execute()
+    np.testing.assert_allclose(there.spectrum[:, :5], low[:, :5], atol=1e-4)
+    np.testing.assert_allclose(back.image / image.size, np.fft.irfft2(low), atol=1e-5)
