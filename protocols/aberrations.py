@@ -73,7 +73,7 @@ def basis(order: int, angles: ArrayLike) -> Reals:
 
 def wavefront(aberrations: Aberrations, angles: ArrayLike) -> Reals:
     """W in nm at complex `angles`."""
-    order = max((int(name[1]) for name in aberrations), default=1)
+    order = _highest_order(aberrations)
     return np.tensordot(to_vector(aberrations, order), basis(order, angles), 1)
 
 
@@ -123,6 +123,11 @@ def tilt_matrix(order: int, tilt: complex) -> Reals:
     return (tilt_monomials(order, tilt) @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
 
 
-def effective(aberrations: Aberrations, tilt: complex, order: int = 4) -> dict[str, complex]:
+def effective(aberrations: Aberrations, tilt: complex) -> dict[str, complex]:
     """The aberrations that a beam tilted by `tilt` sees. Its c11 is the image shift."""
+    order = _highest_order(aberrations)
     return from_vector(tilt_matrix(order, tilt) @ to_vector(aberrations, order), order)
+
+
+def _highest_order(aberrations: Aberrations) -> int:
+    return max((int(name[1]) for name in aberrations), default=1)

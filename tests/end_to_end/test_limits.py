@@ -3,7 +3,7 @@ from itertools import pairwise
 import pytest
 from msgspec.structs import replace
 
-from agent.config import Limits, Pattern
+from agent.config import Limits, Model, Pattern
 from protocols import Knob
 from sim import Start
 from tests.end_to_end.rig import START, WIDE
@@ -51,3 +51,8 @@ def test_no_more_frames_are_taken_than_allowed(serve):
     rig = serve(start=Start(c20_nm=-3000))
     result = rig.align(replace(WIDE, limits=Limits(frames=16)))
     assert (result.exit_code, rig.exposures) == (3, 16)
+
+
+@pytest.mark.parametrize("order", [5, 9])
+def test_a_model_of_a_higher_order_corrects_coma_too(rig, order):
+    rig.assert_aligned_by(rig.align(replace(WIDE, model=Model(order))))

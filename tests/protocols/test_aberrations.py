@@ -45,7 +45,7 @@ def test_effective_aberrations_re_expand_the_wavefront_about_the_tilt(order):
     aberrations, tilt = random_aberrations(order, 10 + order), -0.5 + 0.8j
     angles = np.random.default_rng(0).normal(size=(100, 2)) @ [1, 1j]
     expected = wavefront(aberrations, tilt + angles) - wavefront(aberrations, tilt)
-    np.testing.assert_allclose(wavefront(effective(aberrations, tilt, order), angles), expected, atol=1e-9)
+    np.testing.assert_allclose(wavefront(effective(aberrations, tilt), angles), expected, atol=1e-9)
 
 
 def test_ten_mrad_on_an_uncorrected_column_adds_the_known_defocus_astigmatism_and_coma():
