@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
-from agent.cli.output import report_failure
-from protocols import TiltloopError
+from agent.cli.output import print_failure, report_failure
+from protocols import BadInput, TiltloopError
 
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
@@ -32,6 +33,21 @@ for panel, names in COMMANDS.items():
         app.command(rich_help_panel=panel, **getattr(module, "SETTINGS", {}))(getattr(module, name))
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"tiltloop {version('tiltloop')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     # Threaded BLAS slows the filter's small matrices, and its idle threads spin on the microscope's core.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -41,3 +57,8 @@ def main() -> None:
     except TiltloopError as error:
         report_failure(error, as_json="--json" in sys.argv)
         sys.exit(error.exit_code)
+    except SystemExit as stop:
+        # Typer shows a usage error on stderr and exits while handling it. Its class differs between Typer's releases.
+        if "--json" in sys.argv and (usage := getattr(stop.__context__, "format_message", None)):
+            print_failure(BadInput(usage()))
+        raise

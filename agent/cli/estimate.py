@@ -69,6 +69,7 @@ def _from_stack(
     with open_stack(files) as stack:
         if tilts is None:
             raise BadInput("the beam tilts are unknown: pass --tilts CSV, or use `tiltloop track` for shifts alone")
+        _refuse_hidden_corrections(tilts)
         conditions, table = imaging_conditions(stack, kv, pixel_size_nm), read_tilt_table(tilts, len(stack))
         result = offline.estimate(
             stack,
@@ -80,6 +81,20 @@ def _from_stack(
             config=config,
         )
     return replace(result, sources=conditions.sources, warnings=[*conditions.warnings, *result.warnings])
+
+
+def _refuse_hidden_corrections(tilts: Path) -> None:
+    """A plain tilt table has no knobs, so the filter would have to guess at each correction, and misses small ones."""
+    from agent.recording import layout, open_recording
+    from protocols import Knob
+
+    if tilts.name == layout.TILTS and (tilts.parent / layout.MANIFEST).exists():
+        exposures = open_recording(tilts.parent).observations(with_pixels=False)
+        if len({tuple(each.optics[knob] for knob in Knob) for each in exposures}) > 1:
+            raise BadInput(
+                f"{tilts}: is part of a recording in which knobs were moved, which --tilts would ignore; "
+                f"replay the folder with `tiltloop estimate {tilts.parent}`"
+            )
 
 
 def _holds_recordings(folder: Path) -> bool:

@@ -21,6 +21,7 @@ def noise(
 ) -> None:
     """Learn the noise of the shifts from recordings, by expectation maximisation."""
     from agent.config import load_config, to_toml
+    from agent.display.words import counted
     from agent.files.saving import check_output_path, save_bytes
     from agent.noise import pooled_noise
     from agent.recording import open_recording
@@ -36,6 +37,6 @@ def noise(
         return
     print(f"Noise        x {1e3 * found.sigma_x_nm:.1f} pm, y {1e3 * found.sigma_y_nm:.1f} pm, per frame")
     print(f"Correlation  {found.correlation:+.2f}")
-    print(f"From         {found.frames} frames of {found.runs} runs; {found.flagged} flagged frames were skipped")
+    print(f"From         {found.frames} frames of {counted(found.runs, 'run')}, leaving out {found.flagged} flagged")
     print(f"EM           {'converged' if found.converged else 'had not converged'} after {found.iterations} iterations")
     print(f"\nSaved {printable(str(out))}" if out else "\nNot saved; give --out to keep it as a config.")

@@ -9,7 +9,7 @@ import msgspec
 from agent.display.words import printable
 from protocols import TiltloopError
 
-__all__ = ["print_json", "printable", "report_failure"]
+__all__ = ["print_failure", "print_json", "printable", "report_failure"]
 
 
 def print_json(document: object) -> None:
@@ -19,8 +19,12 @@ def print_json(document: object) -> None:
 
 
 def report_failure(error: TiltloopError, *, as_json: bool) -> None:
-    message = printable(str(error))
-    print(f"tiltloop: {message}", file=sys.stderr)
+    print(f"tiltloop: {printable(str(error))}", file=sys.stderr)
     if as_json:
-        status = {2: "bad_input", 3: "no_estimate"}.get(error.exit_code, "microscope_error")
-        print_json({"status": status, "message": message})
+        print_failure(error)
+
+
+def print_failure(error: TiltloopError) -> None:
+    """The one document of a `--json` command that has no result."""
+    status = {2: "bad_input", 3: "no_estimate"}.get(error.exit_code, "microscope_error")
+    print_json({"status": status, "message": printable(str(error))})

@@ -10,6 +10,7 @@ import typer
 from agent.cli.options import Connect, Json
 from agent.cli.output import print_json
 from agent.results import KnobChange
+from protocols import BadInput
 from protocols.options import DEFAULT_ADDRESS, Keys
 
 SETTINGS = {"epilog": f"Example: tiltloop restore my-run --connect {DEFAULT_ADDRESS}"}
@@ -23,9 +24,12 @@ def restore(
 ) -> None:
     """Put the knobs back to where they stood before a recorded run."""
     from agent.control.restore import restore_optics
-    from agent.recording import open_recording
+    from agent.recording import layout, open_recording
     from protocols.client import Client, run_async
 
+    first = min(folder.glob(f"[0-9]*/{layout.MANIFEST}"), default=None)
+    if first and not (folder / layout.MANIFEST).exists():
+        raise BadInput(f"{folder}: holds a watch's recordings; to undo the whole watch, name its first, {first.parent}")
     recording = open_recording(folder)
 
     async def put_back() -> KnobChange:

@@ -19,15 +19,19 @@ def check_output_path(path: Path, inputs: Iterable[Path], suffixes: Sequence[str
         if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise BadInput(f"{path}: may not be written; choose another place")
         for given in inputs if path.exists() else ():
-            if given.exists() and (given.samefile(path) or _is_part_of_recording(path, given)):
+            if given.exists() and given.samefile(path):
                 raise BadInput(f"{path}: would overwrite the input {given}; choose another name")
+            if given.exists() and _is_part_of_recording(path, given):
+                raise BadInput(f"{path}: would overwrite a part of the recording {path.parent}; choose another name")
     except OSError as error:
         raise BadInput(f"{path}: cannot be written: {error.strerror}") from error
 
 
-def _is_part_of_recording(path: Path, folder: Path) -> bool:
+def _is_part_of_recording(path: Path, given: Path) -> bool:
+    """`given` may be a recording's folder, or one of its files."""
     from agent.recording import layout
 
+    folder = given if given.is_dir() else given.parent
     return path.name in layout.NAMES and folder.samefile(path.parent) and (folder / layout.MANIFEST).exists()
 
 
