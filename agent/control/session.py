@@ -15,12 +15,13 @@ import msgspec
 from agent.calibration.file import Calibrations
 from agent.config import Config
 from agent.control.column import Column, Moves
+from agent.control.readback import Interference
 from agent.control.stopping import until_stopped
 from agent.estimation.observation import Carried, Observation, Setup
 from agent.events import Corrected, Event, EventStream, Finished, Notice, Started
 from agent.recording.recorder import Recorder
 from agent.results import Correction, KnobChange, Outcome, Result
-from protocols import BadInput, MicroscopeError, Optics
+from protocols import BadInput, Busy, MicroscopeError, Optics
 from protocols.client import Client
 from protocols.errors import NoLease
 
@@ -69,6 +70,11 @@ class Session:
         self.failure: MicroscopeError | None = None  # what ended the method, if the microscope did
         self._undo: list[Optics] = []  # the settings before each correction that stands
         self._moving: asyncio.Future[None] | None = None
+
+    @property
+    def taken_over(self) -> bool:
+        """Whether it ended because someone else used the microscope."""
+        return isinstance(self.failure, Interference | Busy)
 
     def emit(self, event: Event) -> None:
         event = self._events.emit(event)
@@ -160,6 +166,8 @@ async def conduct(
         ending = _ending(session.failure, unreleased)
         if result is None:
             result, ending = await session.compute(running.cut_short), ending or ("interrupted", "stopped on request")
+        if session.taken_over:  # the frames saw settings that the microscope may no longer have
+            result = msgspec.structs.replace(result, aberrations={})
         result = _close(session, result, ending)
     late = [warning for warning in session.warnings if warning not in result.warnings]  # the disk's last word
     return msgspec.structs.replace(result, warnings=[*result.warnings, *late])

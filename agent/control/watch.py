@@ -12,13 +12,13 @@ import msgspec
 
 from agent.calibration.file import NotCalibrated
 from agent.control.loop import ShiftLoop
-from agent.control.readback import RESOLUTION, Interference, mode_change
+from agent.control.readback import RESOLUTION, mode_change
 from agent.control.session import Job, Session, conduct
 from agent.estimation.carry import carry
 from agent.estimation.pipeline import Pipeline
 from agent.events import EventStream, Notice
 from agent.results import KnobChange, Result
-from protocols import Busy, Description, Knob, MicroscopeError, Optics, Status
+from protocols import Description, Knob, MicroscopeError, Optics, Status
 from protocols.client import Client
 
 RETRY_S = 2.0
@@ -61,7 +61,7 @@ class Watch:
                         if loop.knob_failed or self._take_backs >= MOST_TAKE_BACKS:
                             return self._summed(result)
                         # An operator who has stepped in is left alone for a whole interval.
-                        if result.status == "microscope_error" and not isinstance(session.failure, Interference | Busy):
+                        if result.status == "microscope_error" and not session.taken_over:
                             break
                         await self._pause(self._job.config.watch.interval_s)
             except (MicroscopeError, NotCalibrated) as error:
@@ -73,7 +73,8 @@ class Watch:
             await self._pause(RETRY_S)
         message = f"stopped on request after {self._count} measurements"
         if self._count:
-            message += f", with the beam blanked; the last whole one: {self._result.message or 'there is none'}"
+            blanked = ", with the beam blanked" * (self._result.status != "microscope_error")
+            message += f"{blanked}; the last whole one: {self._result.message or 'there is none'}"
         return self._summed(msgspec.structs.replace(self._result, status="measured", message=message))
 
     async def _measure(self, client: Client) -> tuple[Result, Session, ShiftLoop]:

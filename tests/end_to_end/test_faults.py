@@ -167,6 +167,17 @@ def test_someone_else_at_the_microscope_ends_the_run_with_exit_4(serve, fault, s
     rig.assert_next_run_succeeds()
 
 
+@pytest.mark.parametrize(
+    ("fault", "kept"),
+    [(Fault("optics_change", 20, by_nm=(200, 0)), False), (Fault("busy", 20), False), (Fault("restart", 20), True)],
+    ids=lambda value: getattr(value, "kind", ""),
+)
+def test_no_estimate_is_reported_for_a_microscope_that_someone_else_has_taken_over(serve, fault, kept):
+    result = serve(fault).align(measure_only=True)
+    assert (result.status, bool(result.aberrations)) == ("microscope_error", kept)
+    assert result.initial_aberrations["c20"].re_nm == pytest.approx(START.c20_nm, abs=20)
+
+
 def test_a_busy_microscope_is_not_touched(serve):
     rig = serve(Fault("busy", duration_s=1000))
     with pytest.raises(Busy):

@@ -135,6 +135,13 @@ def test_an_operator_who_steps_in_is_left_alone_for_the_interval(serve):
     assert isinstance(second[0], Started) and second[0].unix_time_s - first[-1].unix_time_s > 0.55
 
 
+def test_it_claims_no_blanked_beam_of_a_microscope_that_failed(serve):
+    rig = serve(Fault("restart", 7))
+    result, _ = hold(rig, 1)
+    assert not rig.read().blanked
+    assert "blanked" not in result.message and "restarted" in result.message
+
+
 def test_it_carries_on_after_a_restart_and_after_a_lost_specimen(serve):
     rig = serve(Fault("restart", 7), Fault("specimen_lost", 8))
     _, measurements = hold(rig, 3, lambda ended: ended == 2 and rig.repair())
