@@ -16,6 +16,7 @@ from agent.design.information import InformationCost
 from agent.design.method import Method, Search
 from agent.design.problem import Problem, Progress, even_times, silent
 from agent.design.sequence import whole_sequence
+from agent.estimation.kalman import BEYOND_PRECISION
 from agent.results import Pair, Record
 from protocols.arrays import Complexes, Reals
 from protocols.errors import BadInput
@@ -87,10 +88,7 @@ def _within_precision() -> Iterator[None]:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             yield
     except (ArithmeticError, np.linalg.LinAlgError) as error:
-        raise BadInput(
-            "the shifts that the prior allows are too many orders of magnitude above the noise to compute with; "
-            "check the units in [noise], [prior] and [pattern], and narrow the prior or raise the noise"
-        ) from error
+        raise BadInput(BEYOND_PRECISION) from error
 
 
 def _rounded_inwards(tilts: Complexes) -> Complexes:

@@ -13,6 +13,7 @@ from protocols.arrays import Reals
 from tracker.schedule import WINDOW
 
 LEAST_FRAMES = 5
+AMPLE_FRAMES = 25  # far more numbers than the usual model has states, so more frames would not help
 LEAST_FREEDOM = 2.0  # residual numbers: with none, any shifts fit
 LOST_FRAMES, LOST_SHARE = 6, 0.2  # flagged in a row at the end: the specimen is gone
 MOVED_PX, MOVED_SIGMAS = 0.15, 5.0  # rms
@@ -37,6 +38,11 @@ def doubt_frames(ledger: Ledger, freedom: float) -> str | None:
         return f"the specimen was lost from frame {count - lost} on; {ledger.commonest_reason(count - lost)}"
     if len(good) >= LEAST_FRAMES and is_still(ledger):
         return f"{STILL}, so there is no specimen in view, only the camera's fixed pattern, or the beam does not tilt"
+    if len(good) >= AMPLE_FRAMES and freedom < LEAST_FREEDOM:
+        return (
+            "the frames are so far apart that the drift allowed for could explain any shifts; "
+            "check that the times are in seconds, take frames faster, or lower [process_noise] in the config"
+        )
     if len(good) < LEAST_FRAMES or freedom < LEAST_FREEDOM:
         return f"{len(good)} usable frames are too few to check the estimate; take more, at several tilts"
     return None

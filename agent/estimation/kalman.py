@@ -9,6 +9,13 @@ from math import log, pi
 import numpy as np
 
 from protocols.arrays import Reals
+from protocols.errors import BadInput
+
+BEYOND_PRECISION = (
+    "the shifts that the prior allows are too many orders of magnitude above the noise to compute with; "
+    "check the units of the times and in [noise], [prior] and [pattern], "
+    "and narrow the prior, lower drift_order or raise the noise"
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,9 @@ class Innovation:
     @property
     def log_likelihood(self) -> float:
         (a, b), (c, d) = self.covariance.tolist()
-        return -0.5 * (self.distance2 + log(a * d - b * c)) - log(2 * pi)
+        if not (determinant := a * d - b * c) > 0:
+            raise BadInput(BEYOND_PRECISION)
+        return -0.5 * (self.distance2 + log(determinant)) - log(2 * pi)
 
 
 @dataclass(frozen=True)
@@ -106,7 +115,10 @@ def smooth(steps: Sequence[Step], forward: FilterPass) -> list[Belief]:
     smoothed = forward.filtered[-1:]
     if len(steps) > 1:
         carried = [step.transition.matrix @ b.covariance for step, b in zip(steps[1:], forward.filtered, strict=False)]
-        gains = np.linalg.solve(np.array([b.covariance for b in forward.predicted[1:]]), np.array(carried))
+        try:
+            gains = np.linalg.solve(np.array([b.covariance for b in forward.predicted[1:]]), np.array(carried))
+        except np.linalg.LinAlgError as error:
+            raise BadInput(BEYOND_PRECISION) from error
         for k in range(len(steps) - 2, -1, -1):
             gain, here, ahead, later = gains[k].T, forward.filtered[k], forward.predicted[k + 1], smoothed[-1]
             mean = here.mean + gain @ (later.mean - ahead.mean)

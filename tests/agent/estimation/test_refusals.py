@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from protocols import BadInput
 from sim import Fault
 from tests.agent.estimation.series import expose
 
@@ -60,6 +61,17 @@ def test_reversed_tilts_are_noticed_with_no_nominal_cs_too(series):
 
 def test_tilts_along_one_line_do_not_determine_astigmatism():
     assert_refused(expose(turn=np.pi).estimate(), "several directions")
+
+
+def test_times_in_milliseconds_are_not_blamed_on_too_few_frames(series):
+    assert_refused(series.estimate(times_s=1e3 * np.array(series.times_s)), "times are in seconds")
+
+
+@pytest.mark.parametrize("step_s", [1e4, 1e9])
+def test_a_drift_beyond_floating_point_is_bad_input(series, tmp_path, step_s):
+    (config := tmp_path / "config.toml").write_text("model.drift_order = 9")
+    with pytest.raises(BadInput, match="orders of magnitude"):
+        series.estimate(times_s=step_s * np.arange(30), config=config)
 
 
 def test_four_frames_are_too_few():
