@@ -16,8 +16,9 @@ from threadpoolctl import threadpool_limits
 from virtual_run import align, residuals, served
 
 from agent.config import Config
+from agent.control.conduct import Method
 from agent.control.loop import ShiftLoop
-from agent.control.session import Job, Method, Session
+from agent.control.session import Job, Session
 from agent.control.zemlin import ZemlinLoop
 from agent.quality import measure_ssnr
 from agent.results import USUAL_NAMES

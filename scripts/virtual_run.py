@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from agent.config import Config
+from agent.control.conduct import Method, conduct
 from agent.control.loop import ShiftLoop
-from agent.control.session import Job, Method, Session, conduct
+from agent.control.session import Job, Session
 from agent.events import EventStream
 from agent.results import USUAL_NAMES, Result
 from protocols import Driver

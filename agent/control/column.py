@@ -12,8 +12,6 @@ from agent.estimation.observation import Observation, Setup
 from protocols import Knob, KnobLimit, Optics
 from protocols.client import Client
 
-__all__ = ["Column", "Moves"]
-
 
 class Column:
     """Several exposures may be under way. The client holds the lease. With no `behaviour`, the knobs count as true.

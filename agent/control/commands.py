@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
+from agent.control.conduct import Method, conduct
 from agent.control.loop import ShiftLoop
-from agent.control.session import Job, Method, Session, conduct
+from agent.control.session import Job, Session
 from agent.control.signals import stop_on_signals
 from agent.control.watch import Watch
 from agent.events import EventStream

@@ -27,6 +27,8 @@ WORST_MISS = 0.75
 CROSSTALK = 0.1  # the share of a defocus or stigmator move that may show in the other
 TILT_CROSSTALK = 1.0  # likewise, of what a standing tilt does to them
 
+NO_KNOB = "no knob may be moved; raise the limits, or pass --measure-only"
+
 
 @dataclass(frozen=True)
 class Plan:

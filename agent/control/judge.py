@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import msgspec
 
 from agent.control.column import Column
-from agent.control.corrector import Corrector, Estimate
+from agent.control.corrector import NO_KNOB, Corrector, Estimate
 from agent.control.probation import Probation
+from agent.control.session import Job
 from agent.estimation.conclusion import aberrations, conclude, doubt
 from agent.estimation.doubts import STILL
 from agent.estimation.dynamics import beyond_trims
@@ -35,12 +36,11 @@ class Decision:
 class Judge:
     """Only reads the column. Called in the numerics' thread, while the loop waits."""
 
-    def __init__(self, pipeline: Pipeline, column: Column, *, measure_only: bool) -> None:
-        self._pipeline, self._column, self._measure_only = pipeline, column, measure_only
-        config = pipeline.config
-        self._most_frames = config.pattern.frames if measure_only else config.limits.frames
+    def __init__(self, pipeline: Pipeline, column: Column, job: Job) -> None:
+        self._pipeline, self._column, self._measure_only = pipeline, column, job.measure_only
+        self._most_frames = job.most_frames
         cs_nm, holding = pipeline.setup.cs_nm, pipeline.setup.carried is not None
-        self._corrector = Corrector(config, column.limits.keys(), cs_nm, column.allowed, holding=holding)
+        self._corrector = Corrector(job.config, column.limits.keys(), cs_nm, column.allowed, holding=holding)
         self._probation = Probation(self._corrector)
         self.knob_failed = False
         self._proven: set[Knob] = set()
@@ -104,7 +104,7 @@ class Judge:
             )
             if names:
                 return _restated(result, "converged", f"{_listed(names)} confirmed within tolerance in {frames} frames")
-            return _restated(result, "not_converged", "no knob may be moved; raise the limits, or pass --measure-only")
+            return _restated(result, "not_converged", NO_KNOB)
         self._ending = None
         if self.wants_frames(0):
             return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from agent.control.judge import Judge
-from agent.control.session import Session
+from agent.control.session import UNDER_WAY, Session
 from agent.control.tilts import Tilts
 from agent.estimation.conclusion import aberrations, conclude
 from agent.estimation.observation import Observation
@@ -11,15 +11,13 @@ from agent.estimation.pipeline import Pipeline
 from agent.events import Estimated, Event, Flagged, Tracked
 from agent.results import Result
 
-UNDER_WAY = 2  # exposures: the next one is taken while this one is tracked
-
 
 class ShiftLoop:
     def __init__(self, session: Session) -> None:
         self._session, self._column = session, session.column
         self.pipeline = Pipeline(session.config, session.setup)
         self._tilts = Tilts(self.pipeline, self._column.max_tilt)
-        self._judge = Judge(self.pipeline, self._column, measure_only=session.job.measure_only)
+        self._judge = Judge(self.pipeline, self._column, session.job)
         self._flagged: set[int] = set()
 
     @property

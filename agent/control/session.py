@@ -1,39 +1,33 @@
-"""One spell of control. Whatever ends it, the probe tilt is removed and the record is finished."""
+"""What a method may do during one spell of control, and the account of its corrections."""
 
 from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import ParamSpec, Protocol, TypeVar
+from typing import ParamSpec, TypeVar
 
 import msgspec
 
 from agent.calibration.file import Calibrations
 from agent.config import Config
-from agent.control.column import Column, Moves
+from agent.control.column import Column
+from agent.control.controls import Moves
 from agent.control.readback import Interference
-from agent.control.stopping import until_stopped
 from agent.estimation.observation import Carried, Observation, Setup
-from agent.events import Corrected, Event, EventStream, Finished, Notice, Started
+from agent.events import Corrected, Event, EventStream, Notice
 from agent.recording.recorder import Recorder
-from agent.results import Correction, KnobChange, Outcome, Result
-from protocols import BadInput, Busy, MicroscopeError, Optics
-from protocols.client import Client
-from protocols.errors import NoLease
+from agent.results import Correction, KnobChange
+from protocols import Busy, MicroscopeError, Optics
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-UNCALIBRATED = (
-    "this microscope's knobs are not in true units on the camera's axes, so a correction could go the wrong way; "
-    "run `tiltloop calibrate` and pass --calibration, or pass --measure-only"
-)
+UNDER_WAY = 2  # exposures: the next one is taken while this one is measured
 UNCONFIRMED_MOVE = "the microscope did not confirm the last move of the knobs; `tiltloop status` shows where they are"
-MAY_BE_TILTED = "The probe tilt may still be on: check the beam tilt at the microscope"
 
 
 @dataclass(frozen=True)
@@ -47,19 +41,12 @@ class Job:
     origin: Optics | None = None  # where the total limits count from, if not from here
     calibrations: Calibrations | None = None
 
-
-class Method(Protocol):
-    """A way to measure and correct."""
-
-    async def run(self) -> Result: ...
-
-    def cut_short(self) -> Result:
-        """What is known after `run` was ended from outside. Called in the numerics' thread."""
+    @property
+    def most_frames(self) -> int:
+        return self.config.pattern.frames if self.measure_only else self.config.limits.frames
 
 
 class Session:
-    """What a method may do."""
-
     def __init__(self, column: Column, job: Job, events: EventStream, worker: ThreadPoolExecutor) -> None:
         self.column, self.job, self.config = column, job, job.config
         self.setup: Setup = replace(column.setup, carried=job.carried)
@@ -130,117 +117,3 @@ class Session:
     async def _see_through(self, move: Awaitable[None]) -> None:
         self._moving = asyncio.ensure_future(move)
         await asyncio.shield(self._moving)
-
-
-async def conduct(
-    client: Client, job: Job, method: Callable[[Session], Method], events: EventStream, stop: asyncio.Event
-) -> Result:
-    """Take control and run a method until it ends, the microscope fails or `stop` is set.
-
-    A failure before the first tilt raises. After it, there is always a result. Cancellation and an unexpected
-    exception record theirs, and pass on.
-    """
-    with ExitStack() as stack:
-        worker = stack.enter_context(ThreadPoolExecutor(1, "numerics"))
-        running: Method | None = None
-        result: Result | None = None
-        unreleased: MicroscopeError | None = None
-        try:
-            async with client.control():
-                session = await _open(client, job, events, worker, stack)
-                running = method(session)
-                try:
-                    result = await _run(session, running, stop)
-                except MicroscopeError as error:  # caught here, so that a failure to untilt is heard of as well
-                    session.failure = error
-        except MicroscopeError as error:
-            if running is None:
-                raise
-            unreleased = error
-        except BaseException as error:
-            if running is not None:
-                cause = "cancelled" if isinstance(error, asyncio.CancelledError) else f"stopped by {error!r}"
-                _close(session, Result("interrupted", cause), None)
-            raise
-        assert running is not None
-        ending = _ending(session.failure, unreleased)
-        if result is None:
-            result, ending = await session.compute(running.cut_short), ending or ("interrupted", "stopped on request")
-        if session.taken_over:  # the frames saw settings that the microscope may no longer have
-            result = msgspec.structs.replace(result, aberrations={})
-        result = _close(session, result, ending)
-    late = [warning for warning in session.warnings if warning not in result.warnings]  # the disk's last word
-    return msgspec.structs.replace(result, warnings=[*result.warnings, *late])
-
-
-async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoolExecutor, stack: ExitStack) -> Session:
-    config, description = job.config, client.description
-    behaviour = job.calibrations.matching(description).behaviour() if job.calibrations else None
-    if not (behaviour or description.calibrated or job.measure_only):
-        raise BadInput(UNCALIBRATED)
-    column = Column(client, config.limits, (await client.status()).optics, job.origin, behaviour)
-    session = Session(column, job, events, worker)
-    if job.record:
-        recorder = Recorder(
-            job.record,
-            config=config,
-            setup=session.setup,
-            description=description,
-            optics_before=column.before,
-            keep_frames=job.keep_frames,
-            on_problem=session.warn,
-        )
-        session.recorder = stack.enter_context(recorder)
-    session.emit(
-        Started(
-            microscope=description.name,
-            max_frames=config.pattern.frames if job.measure_only else config.limits.frames,
-            target_defocus_nm=config.target.defocus_nm,
-            tolerance_nm=config.tolerance.by_name(),
-        )
-    )
-    if not (behaviour or description.calibrated):
-        session.warn("the microscope is not calibrated, so these values are only as true as its nominal tilts")
-    return session
-
-
-async def _run(session: Session, method: Method, stop: asyncio.Event) -> Result | None:
-    """None if it was stopped."""
-
-    async def begin() -> Result:
-        await session.column.blank(False)
-        if not session.job.measure_only:
-            await session.take_up_backlash()
-        return await method.run()
-
-    work = asyncio.ensure_future(begin())
-    try:
-        await until_stopped(work, stop)
-    finally:
-        await session.come_to_rest()
-    return None if work.cancelled() else work.result()
-
-
-def _ending(failure: MicroscopeError | None, unreleased: MicroscopeError | None) -> tuple[Outcome, str] | None:
-    """A server that knows of no lease has removed the tilt itself, when the lease lapsed or when it started."""
-    if failure is None and unreleased is None:
-        return None
-    tilted = unreleased is not None and not isinstance(unreleased, NoLease)
-    return "microscope_error", f"{failure or unreleased}. {MAY_BE_TILTED}" if tilted else str(failure or unreleased)
-
-
-def _close(session: Session, result: Result, ending: tuple[Outcome, str] | None) -> Result:
-    status, message = ending or (result.status, result.message)
-    result = msgspec.structs.replace(
-        result,
-        status=status,
-        message=message,
-        corrections=session.corrections,
-        left_changed=KnobChange.of(session.column.changed()),
-        sources=dict.fromkeys(("voltage_kv", "pixel_size_nm"), "microscope"),
-        warnings=[*result.warnings, *session.warnings],
-    )
-    session.emit(Finished(status=status, message=message, left_changed=result.left_changed))
-    if session.recorder:
-        session.recorder.finish(result)
-    return result

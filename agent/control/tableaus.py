@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from msgspec.structs import replace
 
-from agent.control.session import Session
+from agent.control.session import UNDER_WAY, Session
 from agent.estimation.observation import Observation
 from agent.events import Estimated, Flagged, Tracked
 from agent.results import USUAL_NAMES, FrameResult, pair
@@ -23,14 +23,14 @@ LEAST_AGREEING = 5  # diffractograms; fewer can fit a wrong set of aberrations
 
 
 class Tableaus:
-    def __init__(self, session: Session, most_frames: int) -> None:
-        self._session, self._most_frames = session, most_frames
+    def __init__(self, session: Session) -> None:
+        self._session = session
         self._radius = min(RADIUS, session.column.max_tilt, 1e-3 * session.config.pattern.max_tilt_mrad)
         self.frames: list[FrameResult] = []
 
     @property
     def frames_left(self) -> int:
-        return self._most_frames - len(self.frames)
+        return self._session.job.most_frames - len(self.frames)
 
     async def take(self) -> Solution:
         """One tableau at the present settings, solved without the earlier ones. Raises NoEstimate."""
@@ -53,7 +53,7 @@ class Tableaus:
     async def _expose(self, tableau: Tableau, tilts: list[complex]) -> None:
         session, waiting = self._session, tilts[: self.frames_left]
         for position in range(len(waiting)):
-            for tilt in waiting[position + len(session.column.pending) : position + 2]:  # one ahead of the fit
+            for tilt in waiting[position + len(session.column.pending) : position + UNDER_WAY]:
                 session.column.request(tilt)
             observation = await session.receive()
             index, tilt_mrad = len(self.frames), pair(1e3 * observation.optics.probe_tilt)

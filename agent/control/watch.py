@@ -11,9 +11,10 @@ from pathlib import Path
 import msgspec
 
 from agent.calibration.file import NotCalibrated
+from agent.control.conduct import conduct
 from agent.control.loop import ShiftLoop
 from agent.control.readback import RESOLUTION, mode_change
-from agent.control.session import Job, Session, conduct
+from agent.control.session import Job, Session
 from agent.estimation.carry import carry
 from agent.estimation.pipeline import Pipeline
 from agent.events import EventStream, Notice

@@ -7,7 +7,7 @@ from math import ceil
 from msgspec.structs import replace
 
 from agent.config import Config, Tolerance
-from agent.control.corrector import CONFIRM_SIGMAS, Corrector, Plan
+from agent.control.corrector import CONFIRM_SIGMAS, NO_KNOB, Corrector, Plan
 from agent.control.session import Session
 from agent.control.tableaus import FRAMES, Tableaus
 from agent.results import USUAL_NAMES, Outcome, Result, Value
@@ -23,7 +23,7 @@ SIGN_UNKNOWN = (
 class ZemlinLoop:
     def __init__(self, session: Session) -> None:
         self._session, config = session, session.config
-        self._tableaus = Tableaus(session, config.pattern.frames if session.job.measure_only else config.limits.frames)
+        self._tableaus = Tableaus(session)
         self._corrector = self._corrector_for(config)
         self._initial: dict[str, Value] = {}
         self._now: dict[str, Value] = {}  # empty while no tableau has seen the knobs as they are
@@ -66,7 +66,7 @@ class ZemlinLoop:
         corrector, now, frames = self._corrector, self._now, len(self._tableaus.frames)
         names, unconfirmed = corrector.correctable(now), corrector.unconfirmed(now)
         if not names:
-            return self._result("not_converged", "no knob may be moved; raise the limits, or pass --measure-only")
+            return self._result("not_converged", NO_KNOB)
         skipped = [usual for name, usual in USUAL_NAMES.items() if name not in names]
         warnings = [f"{usual} was left alone: no knob that may be moved corrects it" for usual in skipped]
         if not unconfirmed:

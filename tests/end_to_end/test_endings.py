@@ -5,8 +5,9 @@ import time
 
 import pytest
 
+from agent.control.conduct import conduct
 from agent.control.loop import ShiftLoop
-from agent.control.session import Job, conduct
+from agent.control.session import Job
 from agent.events import Corrected, EventStream
 from agent.recording import open_recording
 from agent.results import KnobChange

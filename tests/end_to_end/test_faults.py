@@ -4,7 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from agent.config import Config, Limits
-from agent.control.session import MAY_BE_TILTED, UNCONFIRMED_MOVE
+from agent.control.conduct import MAY_BE_TILTED
+from agent.control.session import UNCONFIRMED_MOVE
 from agent.events import Corrected, EventStream, Tracked
 from agent.results import KnobChange
 from protocols import Busy, Knob, MicroscopeError

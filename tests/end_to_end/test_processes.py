@@ -7,7 +7,8 @@ import time
 import msgspec
 import pytest
 
-from agent.control.session import MAY_BE_TILTED, Job
+from agent.control.conduct import MAY_BE_TILTED
+from agent.control.session import Job
 from agent.recording import open_recording
 from agent.results import KnobChange
 from protocols.client import Client, run_async

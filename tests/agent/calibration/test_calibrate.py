@@ -13,9 +13,10 @@ from msgspec import structs
 from agent.calibration.file import Calibrations
 from agent.calibration.procedure import calibrate
 from agent.config import Config, Limits, Watch
+from agent.control.conduct import conduct
 from agent.control.loop import ShiftLoop
 from agent.control.restore import restore_optics
-from agent.control.session import Job, conduct
+from agent.control.session import Job
 from agent.control.watch import Watch as Watcher
 from agent.estimation.conclusion import digest
 from agent.events import EventStream, Finished, Notice

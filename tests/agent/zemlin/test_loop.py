@@ -7,7 +7,8 @@ import threading
 import pytest
 
 from agent.config import Config, Limits, Pattern, Tolerance
-from agent.control.session import Job, conduct
+from agent.control.conduct import conduct
+from agent.control.session import Job
 from agent.control.zemlin import ZemlinLoop
 from agent.events import Corrected, Estimated, EventStream, Flagged, Tracked
 from agent.offline import replay
