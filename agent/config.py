@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import msgspec
-import tomli_w
 from msgspec import Meta
 
 from protocols.microscope import MAX_FRAMES, Knob, KnobLimit
-from protocols.settings import NonNegative, Section, load_settings
+from protocols.settings import NonNegative, Section, load_settings, settings_text
 
 FrameCount = Annotated[int, Meta(ge=1, le=MAX_FRAMES)]
 TiltMrad = Annotated[float, Meta(ge=0.001, le=100)]
@@ -142,8 +140,4 @@ def load_config(path: Path | None) -> Config:
 
 
 def to_toml(config: Config) -> str:
-    return tomli_w.dumps(_without_absent(msgspec.to_builtins(config)))
-
-
-def _without_absent(table: dict[str, Any]) -> dict[str, Any]:
-    return {k: _without_absent(v) if isinstance(v, dict) else v for k, v in table.items() if v is not None}
+    return settings_text(config)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args, get_type_hints
 
 import msgspec
+import tomli_w
 
 from protocols.errors import BadInput
 
@@ -101,6 +102,18 @@ def validate(table: dict[str, Any], kind: type[T], source: object) -> T:
 
 def load_settings(path: Path, kind: type[T]) -> T:
     return validate(read_toml(path), kind, path)
+
+
+def settings_text(settings: Section) -> str:
+    """The TOML that `load_settings` reads back as `settings`."""
+    return tomli_w.dumps(_without_absent(msgspec.to_builtins(settings)))
+
+
+def _without_absent(value: Any) -> Any:
+    """TOML has no null."""
+    if isinstance(value, dict):
+        return {key: _without_absent(item) for key, item in value.items() if item is not None}
+    return [_without_absent(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _require_finite(value: object, key: str, source: object) -> None:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Literal, get_args
 
 import msgspec
-import tomli_w
 from msgspec import Meta
 
-from protocols.settings import Section, load_settings
+from protocols.settings import Section, load_settings, settings_text
 from sim.faults import Fault
 
 BuiltInSpecimen = Literal["gold", "carbon", "crystal", "vacuum"]
@@ -99,16 +98,10 @@ def load_scenario(path: Path) -> Scenario:
 
 def to_toml(scenario: Scenario) -> str:
     """The text of a scenario file that means the same in any folder."""
-    return tomli_w.dumps(_without_absent(msgspec.to_builtins(_anchored(scenario, Path.cwd()))))
+    return settings_text(_anchored(scenario, Path.cwd()))
 
 
 def _anchored(scenario: Scenario, folder: Path) -> Scenario:
     if scenario.specimen in get_args(BuiltInSpecimen):
         return scenario
     return msgspec.structs.replace(scenario, specimen=str(folder / scenario.specimen))
-
-
-def _without_absent(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_absent(item) for key, item in value.items() if item is not None}
-    return [_without_absent(item) for item in value] if isinstance(value, list | tuple) else value
