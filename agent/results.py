@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Literal, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias
 
 import msgspec
 
@@ -122,3 +122,18 @@ class Result(Record, frozen=True):
 
 def pair(point: complex) -> Pair:
     return float(point.real), float(point.imag)
+
+
+def target_nm(name: str, target_defocus_nm: float) -> float:
+    """Where an aberration should be."""
+    return target_defocus_nm if name == "c20" else 0.0
+
+
+def distances(aberrations: Mapping[str, complex], target_defocus_nm: float) -> dict[str, float]:
+    """From the target, in nm."""
+    return {name: abs(aberrations[name] - target_nm(name, target_defocus_nm)) for name in USUAL_NAMES}
+
+
+def to_json(document: object, enc_hook: Callable[[Any], object] | None = None) -> bytes:
+    """As it is printed and saved: indented, with a last newline."""
+    return msgspec.json.format(msgspec.json.encode(document, enc_hook=enc_hook)) + b"\n"

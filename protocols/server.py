@@ -19,6 +19,7 @@ from protocols import wire
 from protocols.dispatch import PENDING, Dispatcher
 from protocols.lease import Answer, Call
 from protocols.microscope import Driver
+from protocols.process import announce
 from protocols.security import LOOPBACK_ONLY, Security, bind
 from protocols.wire import Part
 from protocols.worker import Worker
@@ -110,5 +111,5 @@ def serve(driver: Driver, address: str, security: Security = LOOPBACK_ONLY, tamp
                 number = getattr(signal, name, None)
                 if number and not (name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):  # nohup
                     stack.callback(signal.signal, number, signal.signal(number, lambda *_: server.stop()))
-        print(f"listening on {server.address}", flush=True)
+        announce(server.address)
         server.run()

@@ -12,7 +12,7 @@ from agent.control.conduct import Method, conduct
 from agent.control.loop import ShiftLoop
 from agent.control.session import Job, Session
 from agent.events import EventStream
-from agent.results import USUAL_NAMES, Result
+from agent.results import Result, distances
 from protocols import Driver
 from protocols.client import Client, run_async
 from protocols.server import Server, Tamper
@@ -73,4 +73,4 @@ def align(
 
 def residuals(truth: dict[str, complex], config: Config) -> dict[str, float]:
     """The true distances from the target, in nm."""
-    return {name: abs(truth[name] - (name == "c20") * config.target.defocus_nm) for name in USUAL_NAMES}
+    return distances(truth, config.target.defocus_nm)

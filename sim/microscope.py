@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Mapping
 from math import prod
 from pathlib import Path
@@ -10,8 +9,9 @@ from time import monotonic
 
 import numpy as np
 
-from protocols import BadInput, Busy, Description, Driver, Knob, Mode, Optics
+from protocols import Busy, Description, Driver, Knob, Mode, Optics
 from protocols.arrays import Pixels
+from protocols.truth import write_truth
 from sim.camera import Detector
 from sim.clock import Clock
 from sim.coils import Response
@@ -146,12 +146,5 @@ class VirtualMicroscope(Driver):
         return self._detector.record(image)
 
     def _write_truth(self) -> None:
-        if self._truth_file is None:
-            return
-        partial = self._truth_file.parent / f"{self._truth_file.name}.partial"
-        truth = self._aberrations_about(self._column.settled_tilt())  # a tilt that is left on counts, whatever its name
-        try:
-            partial.write_text(json.dumps({name: [c.real, c.imag] for name, c in truth.items()}))
-            partial.replace(self._truth_file)
-        except OSError as error:
-            raise BadInput(f"{self._truth_file}: cannot be written: {error.strerror}") from error
+        if self._truth_file:  # a tilt that is left on counts, whatever its name
+            write_truth(self._truth_file, self._aberrations_about(self._column.settled_tilt()))

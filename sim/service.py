@@ -6,6 +6,7 @@ import signal
 import time
 from contextlib import suppress
 
+from protocols.process import announce
 from protocols.security import Security
 from protocols.server import Server, serve
 from sim.faults import active
@@ -23,7 +24,7 @@ def run(microscope: VirtualMicroscope, address: str, security: Security) -> None
                 continue
             server = Server(microscope, address, security, FaultyLink(microscope))
             address, microscope.on_restart = server.address, server.stop
-            print(f"listening on {address}", flush=True)
+            announce(address)
             server.run()
             time.sleep(active(faults, "restart", frame)[0].duration_s)
         serve(microscope, address, security, FaultyLink(microscope))

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import sys
 
-import msgspec
-
 from agent.display.words import printable
+from agent.results import to_json
 from protocols import TiltloopError
 
 __all__ = ["print_failure", "print_json", "printable", "report_failure"]
@@ -14,7 +13,7 @@ __all__ = ["print_failure", "print_json", "printable", "report_failure"]
 
 def print_json(document: object) -> None:
     """The one document of a `--json` command."""
-    sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(document)) + b"\n")
+    sys.stdout.buffer.write(to_json(document))
     sys.stdout.flush()
 
 

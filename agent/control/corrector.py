@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import hypot
 
 from agent.config import Config
-from agent.results import USUAL_NAMES, Value
+from agent.results import USUAL_NAMES, Value, target_nm
 from protocols import Knob
 from protocols.aberrations import effective
 
@@ -66,7 +66,7 @@ class Corrector:
         return self._knobs[name]
 
     def error(self, name: str, value: complex) -> complex:
-        return value - (self._target if name == "c20" else 0)
+        return value - target_nm(name, self._target)
 
     def unconfirmed(self, estimate: Estimate, slack_sigmas: float = 0.0) -> list[str]:
         sigmas = self._margin - slack_sigmas

@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from agent.events import Corrected, Estimated, Event, Finished, Flagged, Started, Tracked
-from agent.results import Correction, Value
+from agent.results import Correction, Value, target_nm
 
 RECENT = 3  # flags and corrections kept, so that the view fits a 24-line terminal
 
@@ -53,5 +53,5 @@ class Board(msgspec.Struct, frozen=True):
         """From the target, if both are known."""
         if self.started is None or name not in self.aberrations:
             return None
-        value, target = self.aberrations[name], self.started.target_defocus_nm if name == "c20" else 0.0
+        value, target = self.aberrations[name], target_nm(name, self.started.target_defocus_nm)
         return math.hypot(value.re_nm - target, value.im_nm)

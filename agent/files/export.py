@@ -12,7 +12,7 @@ import msgspec
 
 from agent.files.delimited import inert
 from agent.files.saving import check_output_path, save_bytes
-from agent.results import Result
+from agent.results import Result, to_json
 
 __all__ = ["check_output_path", "save_result"]
 
@@ -20,9 +20,9 @@ __all__ = ["check_output_path", "save_result"]
 def save_result(document: msgspec.Struct, path: Path) -> None:
     """`document` is a `Result`, or any struct with a list of structs called `frames`."""
     check_output_path(path, ())
-    content = msgspec.json.encode(document)
+    content = to_json(document)
     if path.suffix.lower() == ".json":
-        save_bytes(path, msgspec.json.format(content) + b"\n")
+        save_bytes(path, content)
     else:
         fields = msgspec.json.decode(content)
         save_bytes(path, _csv(list(_result_rows(fields)) if isinstance(document, Result) else fields["frames"]))

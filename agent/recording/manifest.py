@@ -9,7 +9,7 @@ import msgspec
 
 from agent.estimation.observation import Setup
 from agent.recording import layout
-from agent.results import Pair, Record, pair
+from agent.results import Pair, Record, pair, to_json
 from protocols import BadInput, Description, Optics
 from protocols.settings import read_text
 
@@ -28,7 +28,7 @@ class Manifest(_Versioned, frozen=True):
 
 
 def encode_manifest(manifest: Manifest) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(manifest, enc_hook=_plain)) + b"\n"
+    return to_json(manifest, _plain)
 
 
 def read_manifest(folder: Path) -> Manifest:

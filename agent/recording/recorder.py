@@ -11,8 +11,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Self
 
-import msgspec
-
 from agent.config import Config, to_toml
 from agent.estimation.observation import Observation, Setup
 from agent.events import Event, encode_event
@@ -21,7 +19,7 @@ from agent.recording.appending import AppendOnly, write_new
 from agent.recording.exposures import HEADER_LINE, encode_exposure
 from agent.recording.manifest import VERSION, Manifest, encode_manifest
 from agent.recording.stacks import StackWriter
-from agent.results import Result
+from agent.results import Result, to_json
 from protocols import BadInput, Description, Optics
 from protocols.microscope import MAX_FRAME_BYTES
 
@@ -117,7 +115,7 @@ class Recorder:
 
     def finish(self, result: Result) -> None:
         path = self._folder / layout.RESULT
-        self._submit(lambda: write_new(path, msgspec.json.format(msgspec.json.encode(result)) + b"\n"))
+        self._submit(lambda: write_new(path, to_json(result)))
         self._report()
 
     def _begin(self, config: Config, manifest: Manifest) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from agent.events import Corrected, Estimated, Notice
 from agent.recording import Recording
-from agent.results import Correction, FrameResult, KnobChange, Value
+from agent.results import Correction, FrameResult, KnobChange, Value, target_nm
 from agent.zemlin import Settings
 from protocols.aberrations import effective
 
@@ -69,7 +69,7 @@ class Run:
         return path
 
     def target(self, name: str) -> float:
-        return self.recording.config.target.defocus_nm if name == "c20" else 0.0
+        return target_nm(name, self.recording.config.target.defocus_nm)
 
     def off_target(self, name: str, value: Value) -> float:
         return abs(value.value - self.target(name))

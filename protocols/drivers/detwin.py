@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import cmath
-import json
 import math
 import random
 from pathlib import Path
@@ -15,6 +14,7 @@ from protocols.aberrations import effective
 from protocols.arrays import Pixels
 from protocols.errors import BadInput
 from protocols.microscope import Description, Driver, Knob, KnobLimit, Mode, Optics
+from protocols.truth import write_truth
 
 DEFOCUS_NM = -500.0  # a usual working defocus
 LIMITS = {
@@ -101,12 +101,7 @@ class DeTwin(Driver):
         ceos = optics.image_aberrations
         tilt = complex(*optics.beam_tilt_mrad) * 1e-3 * cmath.exp(-1j * optics.view.rotation_rad)
         seen = effective({"c20": ceos["C1"], "c22": ceos["A1"], "c40": ceos["C3"]}, tilt)
-        partial = self._truth_file.parent / f"{self._truth_file.name}.partial"
-        try:
-            partial.write_text(json.dumps({name: [seen[name].real, seen[name].imag] for name in ("c20", "c22", "c31")}))
-            partial.replace(self._truth_file)
-        except OSError as error:
-            raise BadInput(f"{self._truth_file}: cannot be written: {error.strerror}") from error
+        write_truth(self._truth_file, {name: seen[name] for name in ("c20", "c22", "c31")})
 
 
 def _misalignment(seed: int, cs_nm: float) -> Optics:
