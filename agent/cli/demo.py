@@ -60,7 +60,7 @@ def demo(
     from agent.control.commands import align_at
     from agent.control.session import Job
     from agent.demo import demo_microscope, import_report_meanwhile, new_folder, save_scored
-    from agent.recording import require_new
+    from agent.recording.recorder import require_new
     from agent.results import Truth
     from protocols.client import run_async
 

@@ -48,7 +48,7 @@ def run(
     from agent.control.session import Job
     from agent.control.zemlin import ZemlinLoop
     from agent.files.export import check_output_path, save_result
-    from agent.recording import require_new
+    from agent.recording.recorder import require_new
     from protocols.client import run_async
     from protocols.security import Security
 

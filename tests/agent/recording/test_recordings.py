@@ -19,8 +19,9 @@ from agent.estimation.observation import Observation, Setup
 from agent.events import Flagged, Notice, Tracked
 from agent.files.export import check_output_path
 from agent.files.tilt_table import read_tilt_table
-from agent.recording import Recorder, open_recording, recorder, require_new
+from agent.recording import open_recording, recorder
 from agent.recording.appending import AppendOnly
+from agent.recording.recorder import Recorder, require_new
 from agent.recording.stacks import StackWriter
 from agent.results import FrameResult, Result
 from protocols import BadInput, Description, Knob, KnobLimit, Mode, Optics

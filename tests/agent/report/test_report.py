@@ -10,7 +10,8 @@ from msgspec.structs import replace
 from agent.config import Config
 from agent.estimation.observation import Observation, Setup
 from agent.events import Corrected, Estimated, Notice, Tracked
-from agent.recording import Recorder, open_recording
+from agent.recording import open_recording
+from agent.recording.recorder import Recorder
 from agent.report import pictures, second_opinion, write_report
 from agent.report.notation import coma_as_tilt, usual_value, with_sigma
 from agent.report.run import gather

@@ -2,7 +2,8 @@ import pytest
 
 from agent.config import Config
 from agent.estimation.observation import Observation, Setup
-from agent.recording import Recorder, open_recording
+from agent.recording import open_recording
+from agent.recording.recorder import Recorder
 from agent.zemlin import measure_recording
 from protocols import NoEstimate, Optics
 from tests.agent.zemlin.micrographs import COLUMN, RING, assert_close, microscope
