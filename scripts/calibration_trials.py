@@ -5,26 +5,25 @@ These are the runs of `tiltloop demo --miscalibrated --seed N`, or with --de-twi
 
 from __future__ import annotations
 
-import argparse
 import asyncio
-import json
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from virtual_run import align, residuals, served
+from trials import Scores, seeds_and_camera, trial_parser
+from virtual_run import align, served
 
 from agent.calibration.file import Calibration, Calibrations
 from agent.calibration.procedure import calibrate
 from agent.config import Config
 from agent.control.session import Job
 from agent.events import EventStream
-from agent.results import USUAL_NAMES
 from protocols import Driver, Knob, NoEstimate
 from protocols.client import Client, run_async
 from protocols.drivers.detwin import DeTwin
-from sim import Camera, Scenario, VirtualMicroscope
+from protocols.truth import read_truth
+from sim import Scenario, VirtualMicroscope
 
 CONFIG = Config()
 
@@ -49,18 +48,14 @@ def map_errors(calibration: Calibration, microscope: VirtualMicroscope) -> dict[
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser = trial_parser(__doc__)
     parser.add_argument("--specimen", help="ours, or one of de-twin's presets")
-    parser.add_argument("--preset", default="uncorrected")
-    parser.add_argument("--size", type=int, default=512)
     parser.add_argument("--de-twin", choices=["ideal", "realistic"], help="instead of our simulator")
     options = parser.parse_args()
-    tolerance, camera = CONFIG.tolerance.by_name(), Camera(shape=(options.size, options.size))
+    seeds, camera = seeds_and_camera(options)
     specimen = {"specimen": options.specimen} if options.specimen else {}
-    held, frames, spent, left, scores, maps = 0, [], [], [], [], []
-    for seed in range(options.first_seed, options.first_seed + options.seeds):
+    scores, spent, maps = Scores(CONFIG), [], []
+    for seed in seeds:
         with TemporaryDirectory() as folder:
             file = Path(folder, "truth.json")
             scenario = Scenario(seed, preset=options.preset, miscalibrated=True, paced=False, camera=camera, **specimen)
@@ -76,31 +71,19 @@ def main() -> None:
                     print(f"seed {seed}: FAILED: {error}", flush=True)
                     continue
                 result = align(address, Job(CONFIG, calibrations=Calibrations(file, found) if found else None))
-            truth = {name: complex(*value) for name, value in json.loads(file.read_text()).items()}
-        off = residuals(truth, CONFIG)
-        held += (good := not result.exit_code and all(off[name] <= tolerance[name] for name in off))
-        frames.append(len(result.frames))
+            off, failure = scores.add(result, read_truth(file))
         spent.append(sum(each.frames for each in found))
-        left.append(list(off.values()))
-        if values := [result.aberrations[name] for name in USUAL_NAMES if result.aberrations]:
-            errors = [abs(value.value - truth[name]) for name, value in zip(USUAL_NAMES, values, strict=True)]
-            scores.append([errors, [np.hypot(value.sigma_re_nm, value.sigma_im_nm) for value in values]])
-        line = f"seed {seed}: {spent[-1]} + {frames[-1]} frames, off by {np.round(left[-1], 1).tolist()} nm"
+        line = f"seed {seed}: {spent[-1]} + {len(result.frames)} frames, {off}"
         if isinstance(microscope, VirtualMicroscope):
             maps.append(map_errors(found[0], microscope))
             line += f", tilt map off by {maps[-1]['probe_tilt'][0]:.3f} %, wait {found[0].settle_s:g} s"
-        print(line + ("" if good else f"  FAILED: {result.message}"), flush=True)
-    print(f"{held} of {options.seeds} hold")
-    if not scores:
+        print(line + failure, flush=True)
+    print(f"{scores.held} of {len(seeds)} hold")
+    if not spent:
         return
-    for title, counts in (("calibration", spent), ("run", frames)):
+    for title, counts in (("calibration", spent), ("run", scores.frames)):
         print(f"frames of a {title}: median {np.median(counts):g}, most {max(counts)}")
-    realised, predicted = np.sqrt(np.mean(np.square(scores), axis=0))
-    for k, usual in enumerate(USUAL_NAMES.values()):
-        print(
-            f"{usual}: off by {np.median(left, axis=0)[k]:.2f} nm (median), {np.max(left, axis=0)[k]:.2f} nm (worst); "
-            f"error {realised[k] / predicted[k]:.2f} times the predicted"
-        )
+    scores.print_summary()
     for name in maps[0] if maps else ():
         pairs = np.array([each[name] for each in maps])
         error, stated = np.sqrt(np.mean(pairs**2, axis=0))
