@@ -16,7 +16,7 @@ from agent.calibration.response import PROBE_TILT, Behaviour, Response
 from agent.calibration.tilt import MAP_TILT, refine, scout, standing_response, workable
 from agent.config import Config
 from agent.control.controls import Controls, with_knobs
-from agent.control.readback import RESOLUTION
+from agent.control.readback import knobs_astray
 from agent.control.signals import stop_on_signals
 from agent.control.stopping import until_stopped
 from agent.events import EventStream, Notice
@@ -99,11 +99,11 @@ def _advise_on_reach(bench: Bench, probe: Response) -> None:
 async def _put_back(client: Client, controls: Controls, found: dict[str, Response], why: BaseException | None) -> None:
     """Where in its backlash a coil stood is not known, so each is left in the middle of it."""
     controls.abandon()
-    before, limits = controls.before, controls.description.knobs
+    before = controls.before
     moved = [knob for knob, by in controls.changed().items() if by]
     try:
         now = await client.set(probe_tilt=0j)  # it also waits for the commands that are under way
-        turned = [knob for knob in moved if abs(now[knob] - controls.settings[knob]) > RESOLUTION * limits[knob].step]
+        turned = [knob for knob in knobs_astray(controls.description, now, controls.settings) if knob in moved]
         controls.settings = with_knobs(controls.settings, {knob: now[knob] for knob in turned})
         await controls.go_to({knob: before[knob] for knob in moved})
         if why is None and PROBE_TILT in found:

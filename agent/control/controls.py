@@ -61,8 +61,7 @@ class Controls:
         """Stop waiting for the exposures under way."""
         while self._under_way:
             _, exposure, _ = self._under_way.popleft()
-            if not exposure.cancel():
-                exposure.exception()
+            exposure.cancel()
 
     async def go_to(self, values: Moves) -> None:
         """Set these knobs. One that is there already is approached again, which takes up its backlash."""

@@ -25,23 +25,27 @@ class Readback:
         """The reason to flag this frame, if any."""
         if change := mode_change(self._description.mode, frame.mode):
             raise Interference(f"someone else changed {change} during the run; run again when the microscope is free")
-        late = []
-        for knob, limit in self._description.knobs.items():
-            if abs(frame.optics[knob] - asked[knob]) <= RESOLUTION * limit.step:
+        late = knobs_astray(self._description, frame.optics, asked)
+        for knob in self._description.knobs:
+            if knob not in late:
                 self._arrived[knob] = asked[knob]
             elif self._arrived.get(knob) == asked[knob] or self._waited >= SLOWEST_FRAMES:
                 raise Interference(
                     f"the {knob.replace('_', ' ')} is not where it was set: someone else changed it during the run, "
                     "or it cannot get there; run again when the microscope is free"
                 )
-            else:
-                late.append(knob)
         self._waited = self._waited + 1 if late else 0
         if frame.optics.blanked:
             return "the beam was blanked"
         if late or abs(frame.optics.probe_tilt - asked.probe_tilt) > RESOLUTION * self._description.max_probe_tilt:
             return "it was exposed before the optics had settled"
         return None
+
+
+def knobs_astray(description: Description, read: Optics, asked: Optics) -> list[Knob]:
+    """Those that do not read as they were set."""
+    knobs = description.knobs.items()
+    return [knob for knob, limit in knobs if abs(read[knob] - asked[knob]) > RESOLUTION * limit.step]
 
 
 def mode_change(before: Mode, now: Mode) -> str | None:

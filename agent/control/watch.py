@@ -13,7 +13,7 @@ import msgspec
 from agent.calibration.file import NotCalibrated
 from agent.control.conduct import conduct
 from agent.control.loop import ShiftLoop
-from agent.control.readback import RESOLUTION, mode_change
+from agent.control.readback import knobs_astray, mode_change
 from agent.control.session import Job, Session
 from agent.estimation.carry import carry
 from agent.estimation.pipeline import Pipeline
@@ -38,9 +38,8 @@ class _Last:
     ended: float
 
     def still_holds(self, now: Status) -> bool:
-        knobs = self.description.knobs.items()
-        untouched = all(abs(now.optics[knob] - self.settings[knob]) <= RESOLUTION * limit.step for knob, limit in knobs)
-        return untouched and not mode_change(self.description.mode, now.mode)
+        turned = knobs_astray(self.description, now.optics, self.settings)
+        return not (turned or mode_change(self.description.mode, now.mode))
 
 
 class Watch:

@@ -124,15 +124,18 @@ class Pipeline:
         """The last passes over the frames."""
         self._reconsider_at = min(self._reconsider_at, len(self.history))
         for _ in range(MOST_FINAL_PASSES if len(self.history) else 0):
-            before = [None if entry.reason else entry.found for entry in self.ledger.entries[self.history.first :]]
-            since = self.history.first
+            before = self._accepted()
             self.refit()
-            if have_settled(before, [None if entry.reason else entry.found for entry in self.ledger.entries[since:]]):
+            if have_settled(before, self._accepted()):
                 break
 
     def witnesses(self) -> int:
         """The good frames since the last correction or break."""
         return len(self.ledger.good(max([self._corrected_at, len(self.history) - WINDOW, *self.history.breaks])))
+
+    def _accepted(self) -> list[Match | Mismatch | None]:
+        """Over the window, with None for a flagged frame."""
+        return [None if entry.reason else entry.found for entry in self.ledger.entries[self.history.first :]]
 
     def _found(self, position: int) -> Match | Mismatch:
         return self.ledger.entries[self.history.first + position].found
