@@ -65,6 +65,12 @@ encode_event = msgspec.json.Encoder().encode
 decode_event: Callable[[bytes], Event] = msgspec.json.Decoder(Event).decode
 
 
+def corrections_in(events: Iterable[Event]) -> list[Correction]:
+    """Each as it last stood."""
+    latest = {each.correction.after_frame: each.correction for each in events if isinstance(each, Corrected)}
+    return list(latest.values())
+
+
 class EventStream:
     """Numbers events and hands them to consumers, which must not block. One that fails is dropped, not fatal."""
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from agent.config import Config, load_config
 from agent.estimation.conclusion import digest
 from agent.estimation.observation import Observation, Setup
-from agent.events import Corrected
+from agent.events import corrections_in
 from agent.files.metadata import require_possible
 from agent.files.tilt_table import MAX_TILT
 from agent.recording import Recording
@@ -68,9 +68,8 @@ def replay(recording: Recording, config: Config | None = None, **setup: float | 
         result = replay_tableaus(recording, settings, known)
     else:
         result = digest(recording.observations(), settings, known)
-    made = {each.correction.after_frame: each.correction for each in recording.events() if isinstance(each, Corrected)}
     sources = {name: "option" if name in given else "recording" for name in ("voltage_kv", "pixel_size_nm")}
-    return msgspec.structs.replace(result, corrections=list(made.values()), sources=sources)
+    return msgspec.structs.replace(result, corrections=corrections_in(recording.events()), sources=sources)
 
 
 def _numbers(values: ArrayLike, name: str) -> Reals:

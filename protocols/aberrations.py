@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from protocols.arrays import Indices, Reals
 
 Aberrations: TypeAlias = Mapping[str, complex]
+USABLE_CS_NM = 1e5  # below it, the tilt that would remove any noticeable coma is beyond every limit
 
 
 class Component(NamedTuple):

@@ -9,7 +9,7 @@ from math import hypot
 from agent.config import Config
 from agent.results import USUAL_NAMES, Value, target_nm
 from protocols import Knob
-from protocols.aberrations import effective
+from protocols.aberrations import USABLE_CS_NM, effective
 
 Estimate = Mapping[str, Value]
 
@@ -21,7 +21,6 @@ LAST_TRIM = 1.0  # sigmas; enough once only the error itself, and not its sigma,
 NEGLIGIBLE = 0.2  # of the tolerance
 # To hold an alignment, nothing moves until it may be outside tolerance: the margin, and the share that is left alone.
 HOLD_SIGMAS, HOLD_SHARE = 2.0, 0.5
-USABLE_CS_NM = 1e5  # below it, the tilt that would remove any noticeable coma is beyond every limit
 # A knob whose effect misses its move by more than this share of it does too little, too much, or the wrong thing.
 WORST_MISS = 0.75
 CROSSTALK = 0.1  # the share of a defocus or stigmator move that may show in the other

@@ -20,8 +20,14 @@ BEYOND_PRECISION = (
 
 @dataclass(frozen=True)
 class Belief:
+    """A Gaussian."""
+
     mean: Reals
     covariance: Reals
+
+    @property
+    def sigma(self) -> Reals:
+        return np.sqrt(np.diag(self.covariance))
 
 
 @dataclass(frozen=True)

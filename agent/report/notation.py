@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from agent.results import Value
 
-MIN_CS_NM = 1e5  # below it the column is corrected, and a beam tilt makes no coma to speak of
 SIGNIFICANT = 2.0  # in sigmas: a smaller value has no direction
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from agent.events import Corrected, Estimated, Notice
+from agent.events import Estimated, Notice, corrections_in
 from agent.recording import Recording
 from agent.results import Correction, FrameResult, KnobChange, Value, target_nm
 from agent.zemlin import Settings
@@ -82,8 +82,7 @@ def gather(recording: Recording) -> Run:
     if result:
         corrections, initial, final = result.corrections, result.initial_aberrations, result.aberrations
     else:
-        latest = {each.correction.after_frame: each.correction for each in events if isinstance(each, Corrected)}
-        corrections, initial, final = list(latest.values()), {}, {}
+        corrections, initial, final = corrections_in(events), {}, {}
     settings, kept = Settings(recording), [frame for frame in recording.frames if recording.keeps(frame.index)]
     first = _clearest([frame for frame in kept if frame.index in settings.stretches[0]])
     if corrections:

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.report import pictures
-from agent.report.notation import MIN_CS_NM, USUAL, coma_as_tilt, parts, usual_length, usual_value
+from agent.report.notation import USUAL, coma_as_tilt, parts, usual_length, usual_value
 from agent.report.run import Run
 from agent.results import USUAL_NAMES
+from protocols.aberrations import USABLE_CS_NM
 
 DOSE_SAMPLES = 16  # frames read for their mean
 CS_KNOWN_SIGMAS = 10.0
@@ -119,7 +120,7 @@ def _cs_nm(run: Run) -> float | None:
     measured = run.final.get("c40")
     known = measured and measured.re_nm > CS_KNOWN_SIGMAS * measured.sigma
     cs_nm = measured.re_nm if measured and known else run.recording.setup.cs_nm
-    return cs_nm if cs_nm and cs_nm >= MIN_CS_NM else None
+    return cs_nm if cs_nm and cs_nm >= USABLE_CS_NM else None
 
 
 def _length(nm: float, scale_nm: float) -> str:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agent.estimation.kalman import Belief
 from agent.zemlin.diffractogram import Cells, Diffractogram
 from agent.zemlin.evidence import MIN_RING_GAIN, shows_rings
 from agent.zemlin.likelihood import BandFit, fit_band
-from agent.zemlin.rings import CS, FOCUS, Belief, phase_basis, phase_slope
+from agent.zemlin.rings import CS, FOCUS, phase_basis, phase_slope
 from agent.zemlin.search import BAND_RATIO, MIN_BAND_PIXELS, candidates
 from protocols.arrays import Complexes, Reals
 

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from agent.estimation.kalman import Belief
 from agent.zemlin.diffractogram import Cells
-from agent.zemlin.rings import Belief, phase_basis, phase_slope
+from agent.zemlin.rings import phase_basis, phase_slope
 from protocols.arrays import Pixels, Reals
 
 ENVELOPE_DEGREE = 4

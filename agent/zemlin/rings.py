@@ -7,10 +7,9 @@ vector gives the same rings.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from agent.estimation.kalman import Belief
 from protocols.aberrations import basis, components
 from protocols.arrays import Complexes, Reals
 
@@ -23,18 +22,6 @@ AMPLITUDE_CONTRAST = (0.07, 0.05)  # mean and sigma in rad: 0.04 to 0.14 is repo
 CS_SIGMA = (0.1, 2e4)  # a share of the data sheet's value, plus what a corrector leaves, in nm
 FOURTH_ORDER_SIGMA_NM = 1e4  # star aberration and fourfold astigmatism
 UNKNOWN_FOCUS_NM = 1e4
-
-
-@dataclass(frozen=True)
-class Belief:
-    """A Gaussian."""
-
-    mean: Reals
-    covariance: Reals
-
-    @property
-    def sigma(self) -> Reals:
-        return np.sqrt(np.diag(self.covariance))
 
 
 def ring_prior(cs_nm: float) -> Belief:

@@ -16,8 +16,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from agent.config import Prior
+from agent.estimation.kalman import Belief
 from agent.zemlin.fit import RingFit
-from agent.zemlin.rings import AMPLITUDE, CS, EVEN, FOCUS, ORDER, Belief, ring_prior
+from agent.zemlin.rings import AMPLITUDE, CS, EVEN, FOCUS, ORDER, ring_prior
 from protocols.aberrations import Aberrations, components, tilt_matrix, to_vector
 from protocols.arrays import Reals
 

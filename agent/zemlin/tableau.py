@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.config import Prior
+from agent.estimation.kalman import Belief
 from agent.results import Value
 from agent.zemlin.diffractogram import Diffractogram
 from agent.zemlin.fit import RingFit, find_rings, follow_rings
-from agent.zemlin.rings import EVEN, FOCUS, ORDER, Belief, ring_prior
+from agent.zemlin.rings import EVEN, FOCUS, ORDER, ring_prior
 from agent.zemlin.solve import (
     TILT_ERROR,
     TILTS,
