@@ -30,3 +30,4 @@ class Match:
 class Mismatch:
     reason: str
     peak: float = 0.0
+    empty: bool = False  # it shows nothing at all, so it says nothing about the template or the tilts

@@ -55,7 +55,7 @@ class Series:
         try:
             self._spectra.add(index, pixels, expected)
         except Unusable as reason:
-            return Mismatch(str(reason))
+            return Mismatch(str(reason), empty=True)
         sure = len(self._kept) >= YOUNG and expected.radius < SURE_RADIUS / self.band.reach
         enough = USUAL_PEAK * self._usual_peak() if sure else 1.0
         self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius, enough)

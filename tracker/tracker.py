@@ -110,7 +110,7 @@ class Tracker:
         try:
             return Series(index, pixels, expected, self._lens)
         except Unusable as reason:
-            return Mismatch(str(reason))
+            return Mismatch(str(reason), empty=True)
 
     def _challenge(self, series: Series, index: int, pixels: Pixels, expected: Expectation) -> Match | None:
         """Frames that agree with each other replace fewer frames that do not agree with them."""

@@ -46,7 +46,7 @@ class Unwrapper:
             y, x = round(place.imag / band.binning) + around, round(place.real / band.binning) + around
             return float(samples[y[:, None] % samples.shape[0], x % samples.shape[1]].max())
 
-        steps = range(-folds, folds + 1)
+        steps, apart = range(-folds, folds + 1), complex(apart.real % columns, apart.imag % rows)
         aliases = [apart + complex(i * columns, j * rows) for i, j in product(steps, steps)]
         best = max(
             (z for z in aliases if 2 * abs(z.real) <= band.period[1] and 2 * abs(z.imag) <= band.period[0]), key=height

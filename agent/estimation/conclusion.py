@@ -28,6 +28,7 @@ from agent.results import Result, Value, pair
 from protocols.arrays import Reals
 
 NOTABLE_ANGLE = 0.01  # rad
+NOTABLE_CS = 2.0  # sigmas of the prior
 BREAKS = {
     Break.STAGE_JUMP: "the image jumped at frame {}",
     Break.DISTURBANCE: "the aberrations changed at frame {}, although no knob did",
@@ -122,6 +123,6 @@ def _warnings(pipeline: Pipeline) -> list[str]:
         warnings.append(f"the tilts are turned by at least {np.degrees(angle):.1f}° against the camera's axes")
     if nominal is not None and (where := model.slots.get("c40")):
         found = state[where.start]
-        if abs(found - nominal) > SURE * model.scale[where.start]:
+        if abs(found - nominal) > NOTABLE_CS * model.scale[where.start]:
             warnings.append(f"Cs comes out at {found / 1e6:.2f} mm, not {nominal / 1e6:.2f} mm. {CHECK_THE_TILTS}")
     return warnings

@@ -46,12 +46,14 @@ class Series:
         assert [frame.index for frame in result.frames if frame.flagged] == list(flagged)
 
 
-def expose(specimen="carbon", c20_nm=-600, count=30, max_tilt=10e-3, ramp=8, turn=2.4, camera=None, **scenario):
-    """A ramped spiral, with every third tilt at half the radius."""
+def expose(
+    specimen="carbon", c20_nm=-600, count=30, max_tilt=10e-3, ramp=8, turn=2.4, every=3, camera=None, **scenario
+):
+    """A ramped spiral, with one tilt in `every` at half the radius."""
     camera = Camera(**{"shape": (256, 256)} | (camera or {}))
     scenario = Scenario(1, specimen, paced=False, start=Start(c20_nm=c20_nm), camera=camera, **scenario)
     microscope, k = VirtualMicroscope(scenario), np.arange(count)
-    tilts = max_tilt * np.minimum(1, k / ramp) * np.where(k % 3 == 2, 0.5, 1) * np.exp(1j * turn * k)
+    tilts = max_tilt * np.minimum(1, k / ramp) * np.where(k % every == 2, 0.5, 1) * np.exp(1j * turn * k)
     frames, times_s, shifts_nm = [], [], []
     for tilt in tilts:
         microscope.apply(replace(microscope.read(), probe_tilt=complex(tilt)))

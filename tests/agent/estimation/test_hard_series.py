@@ -42,6 +42,13 @@ def test_cs_is_found_with_no_nominal_value(series):
     assert result.aberrations["c40"].re_nm == pytest.approx(series.truth["c40"].real, rel=0.03)
 
 
+def test_tilts_that_are_turned_by_a_degree_give_a_result_and_a_warning():
+    series = expose(c20_nm=500, max_tilt=14e-3, camera={"pixel_size_nm": 0.3})
+    result = series.estimate(tilts=series.tilts * np.exp(1j * np.radians(1)))
+    series.assert_honest(result)
+    assert "turned" in result.warnings[0]
+
+
 def test_a_wrong_cs_does_not_confirm_itself_where_detail_scatters_further_than_the_beam_tilts():
     camera = {"pixel_size_nm": 0.15, "dose_per_pixel": 3, "shape": (384, 384)}
     series = expose(count=45, max_tilt=6e-3, beam=Beam(voltage_kv=120), camera=camera)

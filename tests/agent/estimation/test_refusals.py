@@ -55,6 +55,15 @@ def test_tilts_that_are_not_the_frames_give_no_estimate(series, mistake):
     assert_refused(series.estimate(tilts=mistake(series.tilts)), "Check that the tilts")
 
 
+@pytest.mark.parametrize("specimen", ["gold", "carbon"])
+def test_wrong_tilts_are_not_made_to_fit_by_leaving_out_all_but_the_outer_ring(specimen):
+    camera = {"shape": (320, 320), "pixel_size_nm": 0.3}
+    series = expose(specimen, 400, count=40, max_tilt=18e-3, ramp=4, every=7, camera=camera)
+    series.assert_honest(series.estimate())
+    for tilts in (series.tilts.conj(), series.tilts / 2, series.tilts * 0.8):
+        assert_refused(series.estimate(tilts=tilts), "Check that the tilts")
+
+
 def test_reversed_tilts_are_noticed_with_no_nominal_cs_too(series):
     assert_refused(series.estimate(tilts=-series.tilts, cs_mm=None), "reversed")
 
