@@ -131,7 +131,7 @@ class Corrector:
     def _stands_out(self, name: str, estimate: Estimate, sigmas: float, value: complex | None = None) -> bool:
         error = abs(self.error(name, estimate[name].value if value is None else value))
         sigmas -= error < TRIM * self._tolerance[name]
-        if self._margin * estimate[name].sigma < (1 - NEGLIGIBLE) * self._tolerance[name]:
+        if self._margin * estimate[name].sigma < self._tolerance[name]:
             sigmas = min(sigmas, LAST_TRIM)
         return error > max(sigmas * estimate[name].sigma, self._left_alone * self._tolerance[name])
 

@@ -12,6 +12,7 @@ from agent.estimation.doubts import (
     LEAST_FRAMES,
     STILL,
     SURE,
+    SURELY_UNCORRECTED_NM,
     doubt_frames,
     doubt_residuals,
     doubt_scatter,
@@ -84,7 +85,12 @@ def conclude(pipeline: Pipeline) -> Result:
     if reason:
         message = f"no reliable estimate: {reason}"
         return Result(
-            "no_estimate", message, frames=frames, voltage_kv=setup.voltage_kv, pixel_size_nm=setup.pixel_size_nm
+            "no_estimate",
+            message,
+            frames=frames,
+            voltage_kv=setup.voltage_kv,
+            pixel_size_nm=setup.pixel_size_nm,
+            warnings=_without_cs(pipeline),
         )
     state, _ = _in_nm(pipeline)
     (xx, xy), (yx, yy) = pipeline.history.noise.tolist()
@@ -99,7 +105,7 @@ def conclude(pipeline: Pipeline) -> Result:
         noise_nm2=((xx, xy), (yx, yy)),
         voltage_kv=setup.voltage_kv,
         pixel_size_nm=setup.pixel_size_nm,
-        warnings=_warnings(pipeline),
+        warnings=[*_without_cs(pipeline), *_warnings(pipeline)],
     )
 
 
@@ -108,6 +114,13 @@ def _in_nm(pipeline: Pipeline, belief: Belief | None = None) -> tuple[Reals, Rea
     belief, scale = belief or pipeline.history.belief, pipeline.model.scale
     freedom = pipeline.history.freedom + PRIOR_FREEDOM
     return belief.mean * scale, np.abs(belief.covariance.diagonal()) * scale**2 * freedom / (freedom - 2)
+
+
+def _without_cs(pipeline: Pipeline) -> list[str]:
+    left_out = "c40" not in pipeline.model.slots and (pipeline.setup.cs_nm or 0.0) > SURELY_UNCORRECTED_NM
+    return (
+        ["the model leaves out this column's Cs, which spoils the estimate; set model.order to 4"] if left_out else []
+    )
 
 
 def _warnings(pipeline: Pipeline) -> list[str]:

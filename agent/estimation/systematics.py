@@ -21,6 +21,7 @@ TYPICAL_NM = {3: 5e3, 4: 3e6, 5: 1e5, 6: 3e6}
 # Of the tracker's sigma: the error that frames of like contrast share. Contrast goes with the size of the tilt, so
 # it passes for defocus and coma. Its cause is contrast beyond the linear model; simulated metal foils have 0.8.
 SHARED_ERROR = 0.8
+FULLY_SHARED_TILT = 17e-3  # below it the contrast changes less, and the part that passes for coma is smaller in step
 # A plain template's error on phase contrast is smooth in the tilt: the fit takes about this many times what it leaves.
 ABSORBED = 5.0
 
@@ -50,7 +51,7 @@ def shared_error(fit: Fit, found: Collection[Precision], pixel_size_nm: float, t
         variance = np.median([each.covariance.trace() / 2 for each in found]) * (SHARED_ERROR * pixel_size_nm) ** 2
         if plain:
             variance += ABSORBED**2 * max(0.0, float((fit.noise - fit.start.noise).trace()) / 2)
-        for name, shift_per_nm in (("c20", tilt), ("c31", 2 / 3 * tilt**2)):
+        for name, shift_per_nm in (("c20", tilt), ("c31", 2 / 3 * tilt * max(tilt, 0 if plain else FULLY_SHARED_TILT))):
             added[model.slots.get(name, slice(0))] = variance / shift_per_nm**2
     return added
 

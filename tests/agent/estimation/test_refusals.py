@@ -101,3 +101,9 @@ def test_four_frames_are_too_few():
 def test_bad_arguments_are_named(series, options, cause):
     with pytest.raises(ValueError, match=cause):
         series.estimate(**options)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_model_that_leaves_out_the_columns_cs_is_named_as_the_cause(series, tmp_path, order):
+    (tmp_path / "config.toml").write_text(f"[model]\norder = {order}")
+    assert "model.order" in series.estimate(config=tmp_path / "config.toml").warnings[0]
