@@ -13,7 +13,6 @@ from tracker.comparison import Comparison
 from tracker.defects import Unusable
 from tracker.match import Expectation, Match, Mismatch
 from tracker.peak import Precision
-from tracker.search import NO_MATCH
 from tracker.spectra import Spectra
 from tracker.survey import survey
 from tracker.transfer import Contrast, Lens
@@ -22,13 +21,12 @@ from tracker.weights import Agreement
 
 LOW_PEAK = 0.25  # of the recent frames' median, at equal overlap
 USUAL_PEAK = 0.8  # likewise: such a peak where one is expected is the right one
-CLEAR_PEAK = 0.5  # likewise: a plain template that does this well where the model fails takes over
 SURE_RADIUS = 0.4  # of the shortest period: the expected place is then on the peak
 RECENT = 8
 YOUNG = 8  # with no more frames than this, any shift may be on the wrong peak, and is searched for afresh
 WITNESSES = 10  # frames by which rings and models are judged
 JUMP_PX = 3.0  # further than this outside its expected range, a frame may be a whole period further
-PLAIN_MUST_WIN_BY = 1.05  # the plain template has fewer unknowns, which helps it where both are right
+PLAIN_MUST_WIN_BY = 1.15  # it has fewer unknowns, which wins it up to a tenth at a low dose where both are right
 PROVEN_BY = 1.02  # a model that wins by this much is not tried again; at small tilts the two are closer
 
 
@@ -43,7 +41,7 @@ class Series:
         self._model_is_proven = False
         self._kept = {index: Match(expected.shift, 1.0, Precision(np.zeros((2, 2))))}
         self.found: dict[int, Match | Mismatch] = dict(self._kept)
-        self._template = self._spectra.template({index: self._contrast(index, expected.shift)})
+        self._template = self._spectra.template(self._kept, self.modelled)
         self._latest: Contrast | None = None  # of the frame that was located last, at its shift
         self._pixels = pixels  # of the frame that was measured last
         self._landmark = expected.shift, pixels  # the latest good frame
@@ -59,8 +57,6 @@ class Series:
         sure = len(self._kept) >= YOUNG and expected.radius < SURE_RADIUS / self.band.reach
         enough = USUAL_PEAK * self._usual_peak() if sure else 1.0
         self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius, enough)
-        if self.modelled and len(self._kept) < YOUNG and self.found[index] == Mismatch(NO_MATCH):
-            self._try_plain(index, expected)
         self._pixels = pixels
         if isinstance(found := self.found[index], Match):
             surprise = abs(found.shift - expected.shift)
@@ -89,8 +85,7 @@ class Series:
         self._kept = members if len(members) > 1 else self._kept
         if reconsider and not self._model_is_proven:
             self._reconsider_model()
-        contrasts = self._spectra.contrasts(self._kept, self.modelled)
-        self._template = self._spectra.template(contrasts)
+        self._template = self._spectra.template(self._kept, self.modelled)
         agreement, witnesses = Agreement(self.band), sorted(self._kept)[-WITNESSES:]
         for index in list(self.found):
             guess = expected.get(index, Expectation())
@@ -99,7 +94,7 @@ class Series:
                 self._locate(index, self._contrast(index, start), start, guess.radius, again=True)
             elif len(self._kept) > 1:
                 shift = self._kept.pop(index).shift
-                self._template.remove(self._spectra[index], contrast := contrasts.pop(index))
+                self._template.remove(self._spectra[index], contrast := self._contrast(index, shift))
                 enough = 0.0 if len(self._kept) >= YOUNG else 1.0
                 witness = agreement if index in witnesses else None
                 self._locate(index, contrast, shift, guess.radius, enough, again=True, witness=witness)
@@ -116,14 +111,6 @@ class Series:
             self._model_is_proven = by_model > PROVEN_BY * plain
             if (modelled := plain < PLAIN_MUST_WIN_BY * by_model) != self.modelled:
                 self.modelled, self._weights = modelled, self.band.used
-
-    def _try_plain(self, index: int, expected: Expectation) -> None:
-        """A model that is far off, as with a wrong pixel size, matches nothing, and so is never reconsidered."""
-        before, self.modelled = self._template, False
-        self._template = self._spectra.template(self._spectra.contrasts(self._kept, False))
-        self._locate(index, self._contrast(index, expected.shift), expected.shift, expected.radius)
-        if self.found[index].peak < CLEAR_PEAK * self._usual_peak():
-            self.modelled, self._template, self.found[index] = True, before, Mismatch(NO_MATCH)
 
     def _usual_peak(self) -> float:
         return median(match.peak for match in list(self._kept.values())[-RECENT:])

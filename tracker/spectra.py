@@ -52,23 +52,19 @@ class Spectra:
     def contrast(self, index: int, shift: complex, modelled: bool) -> Contrast:
         return self.transfer.contrast(self.expected[index].aberrations if modelled else None, shift)
 
-    def contrasts(self, members: Mapping[int, Match], modelled: bool) -> dict[int, Contrast]:
-        return {index: self.contrast(index, match.shift, modelled) for index, match in members.items()}
-
-    def template(self, contrasts: Mapping[int, Contrast]) -> Template:
+    def template(self, members: Mapping[int, Match], modelled: bool) -> Template:
         template, power = Template(self._band, self._gauge.power), np.zeros(self._band.shape, np.float32)
-        for index, contrast in contrasts.items():
-            template.add(self[index], contrast)
+        for index, match in members.items():
+            template.add(self[index], self.contrast(index, match.shift, modelled))
             power += np.square(np.abs(self[index]))
         template.fit_prior(power)
         return template
 
     def explained(self, sample: Mapping[int, Match], modelled: bool) -> float:
         """How well each of these frames is predicted from the others, as a log-likelihood."""
-        contrasts = self.contrasts(sample, modelled)
-        template, agreement = self.template(contrasts), Agreement(self._band)
-        for index, contrast in contrasts.items():
-            template.remove(self[index], contrast)
+        template, agreement = self.template(sample, modelled), Agreement(self._band)
+        for index, match in sample.items():
+            template.remove(self[index], contrast := self.contrast(index, match.shift, modelled))
             comparison = Comparison(self._band, template, self[index], contrast, self._band.used)
             with suppress(Unusable):  # the shifts so far suit the model in use, so each model finds its own
                 comparison.locate([0j], inf, enough=0.0, thorough=False)
