@@ -12,6 +12,7 @@ from agent.estimation.systematics import rotation_angle
 from protocols.arrays import Reals
 from tracker.match import Mismatch
 from tracker.schedule import WINDOW
+from tracker.tracker import STRANGER
 
 LEAST_FRAMES = 5
 AMPLE_FRAMES = 25  # far more numbers than the usual model has states, so more frames would not help
@@ -36,7 +37,10 @@ def doubt_frames(ledger: Ledger, freedom: float) -> str | None:
     count, since = len(ledger.entries), max(0, len(ledger.entries) - WINDOW)
     good, lost = ledger.good(since), ledger.flagged_in_a_row()
     if 2 * len(good) < count - since and len(good) < max(LEAST_FRAMES, (count - since - lost) // 2):
-        return f"only {len(good)} of {count - since} frames could be used; mostly, {ledger.commonest_reason(since)}"
+        reason = ledger.commonest_reason(since)
+        if reason == STRANGER:  # frames match for a while and then fail, as under a transfer model that is far off
+            reason += f". {CHECK_THE_TILTS}, and check the pixel size and the voltage"
+        return f"only {len(good)} of {count - since} frames could be used; mostly, {reason}"
     if lost >= max(LOST_FRAMES, LOST_SHARE * (count - since)):
         return f"the specimen was lost from frame {count - lost} on; {ledger.commonest_reason(count - lost)}"
     if len(good) >= LEAST_FRAMES and _only_the_rim_fits(ledger):
