@@ -40,6 +40,7 @@ class Flagged(_Event, frozen=True, tag="flag"):
 class Estimated(_Event, frozen=True, tag="estimate"):
     index: int
     aberrations: dict[str, Value]
+    contrast_share: dict[str, float] = {}  # as in `Result`
 
 
 class Corrected(_Event, frozen=True, tag="correction"):

@@ -87,6 +87,13 @@ class Correction(Record, frozen=True):
     taken_back: bool = False
 
 
+class Proposal(Record, frozen=True):
+    """The correction that a run would begin with."""
+
+    change: KnobChange  # in true units on the camera's axes
+    own_change: KnobChange  # the same in the microscope's own units
+
+
 class Truth(Record, frozen=True):
     """The simulator's own distance from the target, in nm, by aberration name."""
 
@@ -110,6 +117,12 @@ class Result(Record, frozen=True):
     pixel_size_nm: float | None = None
     sources: dict[str, str] = {}  # where voltage_kv and pixel_size_nm came from
     warnings: list[str] = []
+    # By aberration, 0 to 1: the share of the information from the frames' contrast. The rest is from image shifts.
+    contrast_share: dict[str, float] = {}
+    instrument: list[str] = []  # sentences on what was learned of the instrument
+    cause: str | None = None  # of a failure, as a name that a program can compare
+    dose_e_a2: float | None = None  # of all exposures, in e/Å²; None for a file
+    proposed: Proposal | None = None  # of a dry run
     calibration_frames: int | msgspec.UnsetType = msgspec.UNSET  # of a demo that calibrates first; not in `frames`
     truth: Truth | msgspec.UnsetType = msgspec.UNSET
 

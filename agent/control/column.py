@@ -111,6 +111,10 @@ class Column:
         """What this agent has moved since it took control."""
         return self._controls.changed()
 
+    def in_own_units(self, moves: Moves) -> dict[Knob, complex]:
+        """Takes moves in true nm and rad on the camera's axes, and returns what the microscope would be sent."""
+        return {knob: self._gains[knob].inverse(move) for knob, move in moves.items()}
+
     def _in_true_units(self, optics: Optics) -> Optics:
         return with_knobs(optics, {knob: gain(optics[knob]) for knob, gain in self._gains.items()})
 

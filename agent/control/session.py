@@ -40,6 +40,7 @@ class Job:
     carried: Carried | None = None  # from the previous measurement
     origin: Optics | None = None  # where the total limits count from, if not from here
     calibrations: Calibrations | None = None
+    method: str = "shift"
 
     @property
     def most_frames(self) -> int:
