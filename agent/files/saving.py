@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from agent.files.recording_names import MANIFEST, NAMES
 from protocols.errors import BadInput
 
 
@@ -29,10 +30,8 @@ def check_output_path(path: Path, inputs: Iterable[Path], suffixes: Sequence[str
 
 def _is_part_of_recording(path: Path, given: Path) -> bool:
     """`given` may be a recording's folder, or one of its files."""
-    from agent.recording import layout
-
     folder = given if given.is_dir() else given.parent
-    return path.name in layout.NAMES and folder.samefile(path.parent) and (folder / layout.MANIFEST).exists()
+    return path.name in NAMES and folder.samefile(path.parent) and (folder / MANIFEST).exists()
 
 
 def save_bytes(path: Path, content: bytes) -> None:

@@ -1,5 +1,5 @@
 """Measures of image quality."""
 
-from agent.quality.ssnr import measure_ssnr
+from tracker.ssnr import measure_ssnr
 
 __all__ = ["measure_ssnr"]

@@ -9,12 +9,12 @@ from agent.config import Config
 from agent.estimation.observation import Setup
 from agent.recording import Recording
 from agent.results import Result, Value
-from agent.zemlin.diffractogram import MIN_SIDE, diffractogram
 from agent.zemlin.series import Series, measure_series
 from agent.zemlin.settings import Settings
 from agent.zemlin.tableau import NO_RINGS, SIGN_ASSUMED, Tableau, spread_out
 from protocols import BadInput, Knob, NoEstimate
 from protocols.aberrations import wavelength_nm
+from tracker.rings.spectrum import MIN_SIDE, diffractogram
 
 MAX_FRAMES = 8  # at each end of the run: they give coma to about 50 nm, and more would slow the report
 GIVE_UP_AFTER = 4  # frames without rings, if none had any

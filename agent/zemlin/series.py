@@ -8,13 +8,13 @@ from itertools import groupby, islice
 
 from agent.config import Prior
 from agent.results import FrameResult, Result, Value
-from agent.zemlin.diffractogram import Diffractogram, diffractogram
-from agent.zemlin.fit import find_rings
-from agent.zemlin.rings import FOCUS, ring_prior
 from agent.zemlin.tableau import SIGN_ASSUMED, TILTS_DOUBTED, Panel, Tableau
 from protocols import NoEstimate
 from protocols.aberrations import wavelength_nm
 from protocols.arrays import Pixels
+from tracker.rings.fit import find_rings
+from tracker.rings.phase import FOCUS, ring_prior
+from tracker.rings.spectrum import Diffractogram, diffractogram
 
 UNTILTED = ("c20", "c22")  # all that one diffractogram is asked for
 THOROUGH_UP_TO = 3  # diffractograms; more make up in number for a quicker fit

@@ -16,11 +16,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from agent.config import Prior
-from agent.estimation.kalman import Belief
-from agent.zemlin.fit import RingFit
-from agent.zemlin.rings import AMPLITUDE, CS, EVEN, FOCUS, ORDER, ring_prior
 from protocols.aberrations import Aberrations, components, tilt_matrix, to_vector
 from protocols.arrays import Reals
+from tracker.rings.fit import RingFit
+from tracker.rings.phase import AMPLITUDE, CS, EVEN, FOCUS, ORDER, Gaussian, ring_prior
 
 ABERRATIONS = len(components(ORDER))
 TILTS, ONE = slice(ABERRATIONS + 1, ABERRATIONS + 3), ABERRATIONS + 3
@@ -39,18 +38,18 @@ UNSTEADINESS_RAD = (0.005, 0.02, 0.06, 0.2)
 class Reading:
     """One way to read the fits so far."""
 
-    state: Belief
+    state: Gaussian
     signs: tuple[int, ...] = ()  # of each fit; 0 for an outlier
     cost: float = 0.0  # −2·log evidence
 
 
-def state_prior(cs_nm: float, prior: Prior) -> Belief:
+def state_prior(cs_nm: float, prior: Prior) -> Gaussian:
     rings = ring_prior(cs_nm)
     mean, sigma = np.zeros(ONE + 1), np.zeros(ONE + 1)
     mean[ONE], sigma[TILTS] = 1, TILT_ERROR
     sigma[:ABERRATIONS] = [getattr(prior, f"{part.name}_nm") for part in components(ORDER)]
     mean[[*EVEN, ABERRATIONS]], sigma[[*EVEN, ABERRATIONS]] = rings.mean, rings.sigma
-    return Belief(mean, np.diag(sigma**2))
+    return Gaussian(mean, np.diag(sigma**2))
 
 
 def ring_matrix(tilt: complex, cs_nm: float, offset: Aberrations) -> Reals:
@@ -67,11 +66,11 @@ def ring_matrix(tilt: complex, cs_nm: float, offset: Aberrations) -> Reals:
     return matrix
 
 
-def predict(reading: Reading, matrix: Reals) -> Belief:
-    return Belief(matrix @ reading.state.mean, matrix @ reading.state.covariance @ matrix.T)
+def predict(reading: Reading, matrix: Reals) -> Gaussian:
+    return Gaussian(matrix @ reading.state.mean, matrix @ reading.state.covariance @ matrix.T)
 
 
-def solve(prior: Belief, fits: Sequence[tuple[Reals, RingFit]]) -> list[Reading]:
+def solve(prior: Gaussian, fits: Sequence[tuple[Reals, RingFit]]) -> list[Reading]:
     """The best readings, best first, of fits that each come with their `ring_matrix`."""
     solutions = []
     for unsteadiness in UNSTEADINESS_RAD:
@@ -99,7 +98,7 @@ def extend(readings: Sequence[Reading], matrix: Reals, fit: RingFit, unsteadines
         for sign in (1, -1):
             surprise = sign * fit.values - rows @ mean
             cost = reading.cost + np.sum((whiten @ surprise) ** 2) + 2 * np.log(np.diag(root)).sum()
-            branches.append(Reading(Belief(mean + gain @ surprise, narrowed), (*reading.signs, sign), cost))
+            branches.append(Reading(Gaussian(mean + gain @ surprise, narrowed), (*reading.signs, sign), cost))
     outlier = OUTLIER_COST + _cost_alone(fit, noise)
     branches += [Reading(reading.state, (*reading.signs, 0), reading.cost + outlier) for reading in readings]
     branches.sort(key=lambda reading: reading.cost)

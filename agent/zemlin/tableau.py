@@ -8,11 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.config import Prior
-from agent.estimation.kalman import Belief
 from agent.results import Value
-from agent.zemlin.diffractogram import Diffractogram
-from agent.zemlin.fit import RingFit, find_rings, follow_rings
-from agent.zemlin.rings import EVEN, FOCUS, ORDER, ring_prior
 from agent.zemlin.solve import (
     TILT_ERROR,
     TILTS,
@@ -27,6 +23,9 @@ from agent.zemlin.solve import (
 from protocols import NoEstimate
 from protocols.aberrations import Aberrations, slots
 from protocols.arrays import Reals
+from tracker.rings.fit import RingFit, find_rings, follow_rings
+from tracker.rings.phase import EVEN, FOCUS, ORDER, Gaussian, ring_prior
+from tracker.rings.spectrum import Diffractogram
 
 NO_RINGS = (
     "no Thon rings were found. The Zemlin method needs an amorphous area, such as carbon film, and enough defocus "
@@ -120,7 +119,7 @@ class Tableau:
         covariance = reading.state.covariance.copy()
         focus = EVEN[FOCUS]
         covariance[focus, focus] += np.square(SHARED_ERROR_RAD) * np.median([fit.nm_per_rad for fit in used]) ** 2
-        aberrations = _determined(Belief(reading.state.mean, covariance), self._prior)
+        aberrations = _determined(Gaussian(reading.state.mean, covariance), self._prior)
         if not {"c20", "c22"} <= aberrations.keys():
             raise NoEstimate("the diffractograms with rings do not fix defocus and astigmatism; add an untilted frame")
         panels = [self._panel(k, signs.get(k)) for k in range(len(self._tilts))]
@@ -161,7 +160,7 @@ def _choose_sign(readings: list[Reading], overfocus: bool) -> tuple[Reading, boo
     return (chosen, False) if flipped else (readings[0], True)
 
 
-def _determined(state: Belief, prior: Belief) -> dict[str, Value]:
+def _determined(state: Gaussian, prior: Gaussian) -> dict[str, Value]:
     found = {}
     for name, where in slots(ORDER).items():
         if np.all(state.sigma[where] < MEASURED * prior.sigma[where]):

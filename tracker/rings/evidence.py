@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from agent.zemlin.likelihood import BandFit
-from agent.zemlin.rings import AMPLITUDE
+from tracker.rings.likelihood import BandFit
+from tracker.rings.phase import AMPLITUDE
 
 # Gains are in χ².
 MIN_RING_GAIN = 60.0  # a search on pure noise gains up to about 35

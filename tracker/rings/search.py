@@ -15,9 +15,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import chebvander
 
-from agent.zemlin.diffractogram import Diffractogram
-from agent.zemlin.rings import FOCUS, phase_basis
 from protocols.arrays import Indices, Reals
+from tracker.rings.phase import FOCUS, phase_basis
+from tracker.rings.spectrum import Diffractogram
 
 SECTORS = 32
 SHELLS = 96  # equally wide in θ², as rings are

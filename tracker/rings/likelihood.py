@@ -13,10 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from agent.estimation.kalman import Belief
-from agent.zemlin.diffractogram import Cells
-from agent.zemlin.rings import phase_basis, phase_slope
 from protocols.arrays import Pixels, Reals
+from tracker.rings.phase import Gaussian, phase_basis, phase_slope
+from tracker.rings.spectrum import Cells
 
 ENVELOPE_DEGREE = 4
 MAX_BACKGROUND_DEGREE = 12
@@ -50,7 +49,7 @@ class BandFit:
         return float(self.gains[zero:].sum())
 
 
-def fit_band(cells: Cells, start: Reals, prior: Belief, wavelength_nm: float) -> BandFit:
+def fit_band(cells: Cells, start: Reals, prior: Gaussian, wavelength_nm: float) -> BandFit:
     phases = phase_basis(cells.angles, wavelength_nm)
     slope = phase_slope(start, cells.angles, wavelength_nm)
     blur = np.sinc(slope.real * cells.size.real / np.pi) * np.sinc(slope.imag * cells.size.imag / np.pi)
@@ -111,7 +110,7 @@ class _Optimum:
     pull: Reals
 
 
-def _maximise(model: Model, observed: Reals, count: int, p: Reals, prior: Belief | None = None) -> _Optimum:
+def _maximise(model: Model, observed: Reals, count: int, p: Reals, prior: Gaussian | None = None) -> _Optimum:
     """`prior` is on the leading parameters; the rest are shapes."""
     n = 0 if prior is None else len(prior.mean)
     shapes = np.diag(np.where(np.arange(len(p)) < n, 0, SHAPE_SIGMA**-2))

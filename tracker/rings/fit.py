@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.estimation.kalman import Belief
-from agent.zemlin.diffractogram import Cells, Diffractogram
-from agent.zemlin.evidence import MIN_RING_GAIN, shows_rings
-from agent.zemlin.likelihood import BandFit, fit_band
-from agent.zemlin.rings import CS, FOCUS, phase_basis, phase_slope
-from agent.zemlin.search import BAND_RATIO, MIN_BAND_PIXELS, candidates
 from protocols.arrays import Complexes, Reals
+from tracker.rings.evidence import MIN_RING_GAIN, shows_rings
+from tracker.rings.likelihood import BandFit, fit_band
+from tracker.rings.phase import CS, FOCUS, Gaussian, phase_basis, phase_slope
+from tracker.rings.search import BAND_RATIO, MIN_BAND_PIXELS, candidates
+from tracker.rings.spectrum import Cells, Diffractogram
 
 CELLS = 8000  # at most, in one band of a frame of a tableau; more would cost time and add little
 THOROUGH_CELLS = 60_000
@@ -36,10 +35,10 @@ class RingFit:
     gain: float  # χ² that they explain
     nm_per_rad: float  # the defocus that moves them by one radian
     cs_nm_per_rad: float
-    prior: Belief  # which `vector` rests on, and `values` do not
+    prior: Gaussian  # which `vector` rests on, and `values` do not
 
 
-def find_rings(spectrum: Diffractogram, prior: Belief, *, thorough: bool = False) -> RingFit | None:
+def find_rings(spectrum: Diffractogram, prior: Gaussian, *, thorough: bool = False) -> RingFit | None:
     """Search, then fit."""
     found = sorted(candidates(spectrum, prior.mean), key=lambda c: -c.score)[:TRIED_CANDIDATES]
     best: RingFit | None = None
@@ -54,7 +53,7 @@ def find_rings(spectrum: Diffractogram, prior: Belief, *, thorough: bool = False
     return best
 
 
-def follow_rings(spectrum: Diffractogram, expected: Belief, prior: Belief) -> RingFit | None:
+def follow_rings(spectrum: Diffractogram, expected: Gaussian, prior: Gaussian) -> RingFit | None:
     """Fit from a prediction, which only sets the start. None also if it is too vague to start from."""
     band = _captured(spectrum, expected.covariance)
     if np.ptp(expected.mean @ phase_basis(_fan(band).ravel(), spectrum.wavelength_nm)) < np.pi:
@@ -63,7 +62,7 @@ def follow_rings(spectrum: Diffractogram, expected: Belief, prior: Belief) -> Ri
 
 
 def refine(
-    spectrum: Diffractogram, start: Reals, band: float, prior: Belief, cells: int, *, predicted: bool = False
+    spectrum: Diffractogram, start: Reals, band: float, prior: Gaussian, cells: int, *, predicted: bool = False
 ) -> RingFit | None:
     """Fit out to `band`, and then further for as long as there are more rings."""
     best: tuple[BandFit, float] | None = None
@@ -80,7 +79,7 @@ def refine(
     return _as_measurement(*best, prior)
 
 
-def _as_measurement(fit: BandFit, band: float, prior: Belief) -> RingFit:
+def _as_measurement(fit: BandFit, band: float, prior: Gaussian) -> RingFit:
     scale = np.diag(fit.information) ** -0.5
     strengths, directions = np.linalg.eigh(fit.information * np.outer(scale, scale))
     seen = strengths > 1e-9
