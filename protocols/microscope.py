@@ -43,20 +43,29 @@ class Optics:
 
 @dataclass(frozen=True)
 class Mode:
-    """The imaging conditions that a calibration or a run holds for."""
+    """The imaging conditions that a calibration or a run holds for.
+
+    An empty `camera` and a `binning` of 0 mean that they are unknown, and match any other.
+    """
 
     voltage_kv: float
     pixel_size_nm: float
     magnification: float
     name: str = "TEM"
+    camera: str = ""
+    binning: float = 0.0
 
 
 @dataclass(frozen=True)
 class KnobLimit:
-    """How far a knob may move in one command, and from where it stood when control was taken."""
+    """How far a knob may move in one command, and in total from where it stood when control was taken.
+
+    `smallest` is the step in which each axis of the knob moves, or 0 if it is continuous. All are in the knob's units.
+    """
 
     step: float
     total: float
+    smallest: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,7 @@ class Description:
     settle_s: float = 0.0  # the wait between a change of the optics and an exposure
     cs_nm: float | None = None  # the data sheet's value
     calibrated: bool = False  # the knobs are in true units on the camera's axes; otherwise their units are nominal
+    former_names: tuple[str, ...] = ()  # under which stored calibrations and recordings may know this instrument
 
 
 @dataclass(frozen=True)

@@ -98,11 +98,14 @@ class _Mode(Struct):
     pixel_size_nm: Positive
     magnification: Size
     name: Text = "TEM"
+    camera: Text = ""
+    binning: Size = 0.0
 
 
 class _Limit(Struct):
     step: Size
     total: Size
+    smallest: Size = 0.0
 
 
 class _Description(Struct):
@@ -113,6 +116,7 @@ class _Description(Struct):
     settle_s: Settle = 0.0
     cs_nm: Real | None = None
     calibrated: bool = False
+    former_names: tuple[Text, ...] = ()
 
 
 class _Status(Struct):
@@ -222,9 +226,11 @@ def encode_description(description: Description) -> Header:
 
 def decode_description(fields: object) -> Description:
     it = parse(fields, _Description)
-    knobs = {k: KnobLimit(limit.step, limit.total) for k in Knob if (limit := it.knobs.get(wire_name(k.value)))}
+    limits = {knob: it.knobs.get(wire_name(knob.value)) for knob in Knob}
+    knobs = {knob: KnobLimit(limit.step, limit.total, limit.smallest) for knob, limit in limits.items() if limit}
+    mode = _decode_mode(it.mode)
     return Description(
-        it.name, _decode_mode(it.mode), knobs, it.max_probe_tilt_rad, it.settle_s, it.cs_nm, it.calibrated
+        it.name, mode, knobs, it.max_probe_tilt_rad, it.settle_s, it.cs_nm, it.calibrated, it.former_names
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from agent.calibration.response import PROBE_TILT
 from agent.control.readback import Readback
+from agent.control.rounding import Rounding
 from agent.estimation.observation import Observation
 from protocols import Frame, FrameLost, Knob, Optics
 from protocols.client import Client
@@ -31,6 +32,9 @@ class Controls:
         self.before = self.settings = replace(before, probe_tilt=0j)
         self.approaches = dict(approaches or {})
         self._readback = Readback(self.description)
+        self._roundings = {
+            knob: Rounding(self.before[knob], limit.smallest) for knob, limit in self.description.knobs.items()
+        }
         self._under_way: deque[tuple[asyncio.Future[Optics] | None, asyncio.Future[Frame], Optics]] = deque()
         self._time_s = 0.0
 
@@ -44,18 +48,36 @@ class Controls:
         self._under_way.append((approach, self._client.expose(tilt, settle_s), replace(self.settings, probe_tilt=tilt)))
 
     async def receive(self) -> Observation:
-        """The oldest exposure under way. Raises `MicroscopeError` if someone else has changed the microscope."""
+        """Returns the oldest exposure under way, with the knobs at the values that were really in effect.
+
+        Those are the readings of a knob that moves in whole steps, and the settings of any other.
+        Raises `MicroscopeError` if someone else has changed the microscope.
+        """
         approach, exposure, asked = self._under_way.popleft()
         try:
             if approach:
                 await approach
             frame = await exposure
         except FrameLost as error:
-            return Observation(self._time_s, asked, None, f"it was lost: {error}")
+            return Observation(self._time_s, self.in_effect(asked), None, f"it was lost: {error}")
         self._time_s = frame.time_s
         problem = self._readback.check(frame, asked)
-        optics = asked if problem else replace(asked, probe_tilt=frame.optics.probe_tilt)
-        return Observation(frame.time_s, optics, frame.pixels, problem)
+        if not problem:
+            for knob, rounding in self._roundings.items():
+                rounding.observe(asked[knob], frame.optics[knob])
+            asked = replace(asked, probe_tilt=frame.optics.probe_tilt)
+        return Observation(frame.time_s, self.in_effect(asked), frame.pixels, problem)
+
+    def in_effect(self, settings: Optics) -> Optics:
+        """Returns `settings` with each knob at the value that it took, where a frame has shown that it was rounded."""
+        return with_knobs(settings, {knob: each.in_effect(settings[knob]) for knob, each in self._roundings.items()})
+
+    def smallest_step(self, knob: Knob) -> float:
+        """Returns the knob's smallest step in its own units: the declared one, or else what the frames so far prove.
+
+        That is 0 until a knob has been rounded. After one move it is a lower bound, and it is exact after a few.
+        """
+        return self._roundings[knob].step if knob in self._roundings else 0.0
 
     def abandon(self) -> None:
         """Stop waiting for the exposures under way."""
@@ -80,7 +102,8 @@ class Controls:
 
     def changed(self) -> dict[Knob, complex]:
         """What has been moved since control was taken."""
-        return {knob: self.settings[knob] - self.before[knob] for knob in Knob}
+        now = self.in_effect(self.settings)
+        return {knob: now[knob] - self.before[knob] for knob in Knob}
 
     async def _walk(self, values: Moves) -> None:
         """In as many steps as the microscope's limits need."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from math import isclose
+from protocols import Description, Frame, Knob, KnobLimit, MicroscopeError, Optics
+from protocols.identity import mode_change
 
-from protocols import Description, Frame, Knob, MicroscopeError, Mode, Optics
+__all__ = ["Interference", "Readback", "knobs_astray", "mode_change"]
 
-RESOLUTION = 0.005  # of a knob's largest step, or of the largest tilt: a readback may be rounded by this much
+RESOLUTION = 0.005  # of a knob's largest step, or of the largest tilt: a readback may be off by this much
 SLOWEST_FRAMES = 8  # a knob that reads wrong for longer is not merely slow
-SAME_MODE = 1e-4  # relative
 
 
 class Interference(MicroscopeError):
@@ -16,20 +16,27 @@ class Interference(MicroscopeError):
 
 
 class Readback:
+    """Compares each frame's readback with the settings that were asked for."""
+
     def __init__(self, description: Description) -> None:
         self._description = description
-        self._arrived: dict[Knob, complex] = {}  # the settings that have been read back
+        self._arrived: dict[Knob, tuple[complex, complex]] = {}  # the last setting that was read back, and its reading
         self._waited = 0
 
     def check(self, frame: Frame, asked: Optics) -> str | None:
-        """The reason to flag this frame, if any."""
+        """Returns the reason to flag this frame, if any. Raises `Interference` if someone else changed the optics."""
         if change := mode_change(self._description.mode, frame.mode):
             raise Interference(f"someone else changed {change} during the run; run again when the microscope is free")
         late = knobs_astray(self._description, frame.optics, asked)
-        for knob in self._description.knobs:
-            if knob not in late:
-                self._arrived[knob] = asked[knob]
-            elif self._arrived.get(knob) == asked[knob] or self._waited >= SLOWEST_FRAMES:
+        for knob, limit in self._description.knobs.items():
+            setting, reading = self._arrived.get(knob, (None, 0j))
+            if setting == asked[knob]:
+                turned = knob in late or abs(frame.optics[knob] - reading) > 2 * RESOLUTION * limit.step
+            else:
+                turned = knob in late and self._waited >= SLOWEST_FRAMES
+                if knob not in late:
+                    self._arrived[knob] = asked[knob], frame.optics[knob]
+            if turned:
                 raise Interference(
                     f"the {knob.replace('_', ' ')} is not where it was set: someone else changed it during the run, "
                     "or it cannot get there; run again when the microscope is free"
@@ -43,20 +50,10 @@ class Readback:
 
 
 def knobs_astray(description: Description, read: Optics, asked: Optics) -> list[Knob]:
-    """Those that do not read as they were set."""
-    knobs = description.knobs.items()
-    return [knob for knob, limit in knobs if abs(read[knob] - asked[knob]) > RESOLUTION * limit.step]
+    """Returns the knobs that do not read as they were set, allowing for their smallest steps."""
+    return [knob for knob, limit in description.knobs.items() if _astray(read[knob] - asked[knob], limit)]
 
 
-def mode_change(before: Mode, now: Mode) -> str | None:
-    """In words, if there is one."""
-    if before.name != now.name:
-        return f"the mode from {before.name} to {now.name}"
-    for name, old, new in (
-        ("voltage in kV", before.voltage_kv, now.voltage_kv),
-        ("magnification", before.magnification, now.magnification),
-        ("pixel size in nm", before.pixel_size_nm, now.pixel_size_nm),
-    ):
-        if not isclose(old, new, rel_tol=SAME_MODE):
-            return f"the {name} from {old:g} to {new:g}"
-    return None
+def _astray(error: complex, limit: KnobLimit) -> bool:
+    within_a_step = max(abs(error.real), abs(error.imag)) < 0.99 * limit.smallest
+    return abs(error) > RESOLUTION * limit.step and not within_a_step
