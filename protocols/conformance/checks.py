@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from protocols import wire
+from protocols.client.link import TICK_S
 from protocols.conformance.probe import Fault, Probe, Response, Sent
-from protocols.link import TICK_S
 from protocols.microscope import Knob
 
 SMALL_TILT = 0.5e-3

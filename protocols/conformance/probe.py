@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import zmq
 
 from protocols import security, wire
+from protocols.client.link import DRIVER_WAIT_S, SILENCE_S, TICK_S, no_answer
 from protocols.errors import Busy, MicroscopeError, Unreachable
-from protocols.link import DRIVER_WAIT_S, SILENCE_S, TICK_S, no_answer
 from protocols.microscope import Description, Frame, Optics, Status
 
 

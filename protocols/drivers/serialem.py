@@ -18,7 +18,7 @@ from protocols.arrays import Pixels
 from protocols.drivers.serialem_process import ClientProcess, Stopped
 from protocols.errors import BadInput, Busy, MicroscopeError, Refused, Unreachable
 from protocols.microscope import Description, Driver, Knob, KnobLimit, Mode, Optics
-from protocols.setpoint import Setpoint
+from protocols.server.setpoint import Setpoint
 from protocols.settings import NonNegative, Positive
 from protocols.wire import Settle
 

@@ -3,8 +3,9 @@ from dataclasses import replace
 
 import pytest
 
-from protocols import Optics, column, dispatch, lease, wire
+from protocols import Optics, wire
 from protocols.conformance import Probe, checks, run_checks
+from protocols.server import dispatch, guard, lease
 from tests.protocols.bench import Bench, python, serving
 
 
@@ -31,16 +32,16 @@ def stuck_stigmator(bench, patch):
 
 
 def no_tilt_limit(bench, patch):
-    patch.setattr(column, "_require", lambda *_: None)
+    patch.setattr(guard, "_require", lambda *_: None)
 
 
 def no_step_limit(bench, patch):
-    require = column._require
-    patch.setattr(column, "_require", lambda *given: given[2] == "probe_tilt" and require(*given))
+    require = guard._require
+    patch.setattr(guard, "_require", lambda *given: given[2] == "probe_tilt" and require(*given))
 
 
 def never_untilts(bench, patch):
-    patch.setattr(column.Column, "untilt", lambda _: None)
+    patch.setattr(guard.GuardedDriver, "untilt", lambda _: None)
 
 
 def endless_lease(bench, patch):

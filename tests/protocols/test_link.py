@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from protocols import BadInput, FrameLost, Refused, Unreachable, link, wire
-from protocols.client import Client
+from protocols import BadInput, FrameLost, Refused, Unreachable, wire
+from protocols.client import Client, link
 from tests.protocols.bench import Bench, serving, until
 
 

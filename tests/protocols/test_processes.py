@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from protocols import Unreachable, link
-from protocols.client import Client
+from protocols import Unreachable
+from protocols.client import Client, link
 from tests.protocols.bench import bridge, python, until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")

@@ -9,8 +9,8 @@ import zmq.asyncio
 import zmq.auth
 
 from agent.cli.keys import keys as make_keys
-from protocols import BadInput, Unreachable, link
-from protocols.client import Client
+from protocols import BadInput, Unreachable
+from protocols.client import Client, link
 from protocols.security import Security, bind, connect
 from tests.protocols.bench import ANY_PORT, PATIENCE_S, serving
 

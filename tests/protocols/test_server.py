@@ -7,7 +7,7 @@ import pytest
 
 from protocols import Busy, FrameLost, MicroscopeError, Optics, Refused
 from protocols.client import Client
-from protocols.setpoint import Setpoint
+from protocols.server.setpoint import Setpoint
 from tests.protocols.bench import serving, until
 
 

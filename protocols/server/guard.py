@@ -10,14 +10,14 @@ from typing import Any
 from protocols import wire
 from protocols.errors import Busy, MicroscopeError, Refused
 from protocols.microscope import Driver, Frame, Knob, Optics
-from protocols.setpoint import ROUNDING, Setpoint
+from protocols.server.setpoint import ROUNDING, Setpoint
 
 SETTLE_SLICE_S = 0.5  # a long wait is cut up, so that the end of a lease interrupts it
 UNTILTED = 1e-3  # of the largest probe tilt: the rounding of a readback
 _HELD = (*(knob.value for knob in Knob), "blanked")
 
 
-class Column:
+class GuardedDriver:
     """`description`, `optics` and `busy` are the latest readings, which other threads may look at."""
 
     def __init__(self, driver: Driver) -> None:

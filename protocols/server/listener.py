@@ -16,15 +16,13 @@ from typing import TypeAlias
 import zmq
 
 from protocols import wire
-from protocols.dispatch import PENDING, Dispatcher
-from protocols.lease import Answer, Call
 from protocols.microscope import Driver
 from protocols.process import announce
 from protocols.security import LOOPBACK_ONLY, Security, bind
+from protocols.server.dispatch import PENDING, Dispatcher
+from protocols.server.lease import Answer, Call
+from protocols.server.worker import Worker
 from protocols.wire import Part
-from protocols.worker import Worker
-
-__all__ = ["Part", "Server", "Tamper", "serve"]
 
 Tamper: TypeAlias = Callable[[str, int | None, list[Part]], list[tuple[float, list[Part]]]]
 """Faults on the link: from an operation, a frame number and a reply's parts, the (delay in s, parts) to send."""

@@ -9,9 +9,9 @@ from concurrent.futures import Future
 
 from protocols import wire
 from protocols.errors import Busy, FrameLost, MicroscopeError, NoLease, Refused
-from protocols.lease import Answer, Call, Lease
 from protocols.microscope import Status
-from protocols.worker import Worker
+from protocols.server.lease import Answer, Call, Lease
+from protocols.server.worker import Worker
 
 FRESH_WAIT_S = 0.5  # for a new reading, before a status is answered from the last one
 MAX_WAITING = 256
@@ -22,7 +22,7 @@ log = logging.getLogger("tiltloop.server")
 
 class Dispatcher:
     def __init__(self, worker: Worker, send: Callable[[Call, Answer], None]) -> None:
-        self._worker, self._column, self._send = worker, worker.column, send
+        self._worker, self._guard, self._send = worker, worker.guard, send
         self._lease: Lease | None = None
         self._ended: dict[str, Future[Answer]] = {}
         self._waiting: dict[Call, Future[Answer]] = {}  # claims and releases
@@ -138,11 +138,11 @@ class Dispatcher:
 
         def run() -> Answer:
             if call.op == "set":
-                optics = self._column.set(wire.decode_changes(header.get("optics")))
+                optics = self._guard.set(wire.decode_changes(header.get("optics")))
                 return Answer({"optics": wire.encode_optics(optics)})
             exposure = wire.parse(header, wire.Exposure)
             tilt = complex(*exposure.probe_tilt_rad)
-            return Answer(*wire.encode_frame(self._column.expose(tilt, exposure.settle_s, lambda: not lease.release)))
+            return Answer(*wire.encode_frame(self._guard.expose(tilt, exposure.settle_s, lambda: not lease.release)))
 
         lease.queued.append((call, self._worker.submit(run)))
         return None
@@ -150,7 +150,7 @@ class Dispatcher:
     def _read(self, call: Call) -> Answer | None:
         if (self._lease and self._lease.queued) or len(self._readers) >= MAX_WAITING:
             return self._last_reading(call)
-        self._reading = self._reading or self._worker.submit(self._column.refresh)
+        self._reading = self._reading or self._worker.submit(self._guard.refresh)
         self._readers.setdefault(call, time.monotonic() + FRESH_WAIT_S)
         return None
 
@@ -168,12 +168,12 @@ class Dispatcher:
     def _last_reading(self, call: Call) -> Answer:
         if call.op == "describe":
             return self._description()
-        column = self._column
+        guard = self._guard
         controlled = bool(self._lease or self._handing_back() or self._worker.unsafe)
-        return Answer(wire.encode_status(Status(column.optics, column.description.mode, controlled, column.busy)))
+        return Answer(wire.encode_status(Status(guard.optics, guard.description.mode, controlled, guard.busy)))
 
     def _description(self) -> Answer:
-        return Answer(wire.encode_description(self._column.description))
+        return Answer(wire.encode_description(self._guard.description))
 
 
 def _outcome(future: Future[Answer]) -> Answer:

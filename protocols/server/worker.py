@@ -11,9 +11,9 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from protocols import wire
-from protocols.column import Column
 from protocols.errors import MicroscopeError, TiltloopError
 from protocols.microscope import Driver
+from protocols.server.guard import GuardedDriver
 
 RETRY_S = 0.25
 UNTILT_ATTEMPTS = 4  # before the failure is reported; the attempts go on after that
@@ -31,7 +31,7 @@ class Worker:
         self._thread = threading.Thread(target=self._run, name="driver", daemon=True)
         self._thread.start()
         try:
-            self.column: Column = self.submit(lambda: Column(driver)).result()
+            self.guard: GuardedDriver = self.submit(lambda: GuardedDriver(driver)).result()
         except Exception as error:
             self.stop()
             if isinstance(error, TiltloopError):
@@ -46,7 +46,7 @@ class Worker:
     def claim(self) -> None:
         if self.unsafe:
             self.hand_back(1)
-        self.column.claim()
+        self.guard.claim()
         self._claimed = True
 
     def hand_back(self, attempts: int = UNTILT_ATTEMPTS) -> None:
@@ -82,7 +82,7 @@ class Worker:
         for attempt in range(attempts):
             time.sleep(RETRY_S if attempt else 0)
             try:
-                self.column.untilt()
+                self.guard.untilt()
             except Exception as error:
                 problem = error
             else:

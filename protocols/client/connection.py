@@ -14,8 +14,8 @@ import zmq
 import zmq.asyncio
 
 from protocols import security, wire
+from protocols.client.link import Link
 from protocols.errors import Busy, MicroscopeError, Unreachable
-from protocols.link import Link
 from protocols.microscope import Description, Frame, Optics, Status
 
 RELEASE_WAIT_S = 30.0  # an exposure that is under way has to end first
