@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from agent.live import align, align_async
     from agent.offline import estimate
 
-__all__ = ["estimate"]
+__all__ = ["align", "align_async", "estimate"]
 
 
 def __getattr__(name: str) -> object:
@@ -16,4 +17,8 @@ def __getattr__(name: str) -> object:
         from agent.offline import estimate
 
         return estimate
+    if name in ("align", "align_async"):
+        from agent import live
+
+        return getattr(live, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from datetime import time
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +17,8 @@ TiltMrad = Annotated[float, Meta(ge=0.001, le=100)]
 # Bounded so that squares and ratios of any two stay well inside float64.
 Size = Annotated[float, Meta(ge=1e-9, le=1e9)]
 SizeOrZero = Annotated[float, Meta(ge=0, le=1e9)]
+
+_DAY_MINUTES = 24 * 60
 
 
 class Model(Section, frozen=True):
@@ -107,6 +111,7 @@ class Limits(Section, frozen=True):
     beam_tilt_total_mrad: NonNegative = 5.0
     coma_step_nm: NonNegative = 10_000.0
     coma_total_nm: NonNegative = 40_000.0
+    dose_e_a2: Size | None = None  # of a whole run or watch; no limit if absent
 
     def by_knob(self) -> dict[Knob, KnobLimit]:
         """In nm and rad."""
@@ -120,6 +125,35 @@ class Limits(Section, frozen=True):
 
 class Watch(Section, frozen=True):
     interval_s: SizeOrZero = 60.0
+    idle_s: SizeOrZero = 0.0  # for which nobody must have used the microscope before a measurement
+    quiet_hours: tuple[str, ...] = ()  # such as "08:00-18:00", in local time
+    keep_gb: Size | None = None  # of recordings; all are kept if absent
+
+    def __post_init__(self) -> None:
+        for hours in self.quiet_hours:
+            _span(hours)
+
+    def quiet_at(self, now: time) -> str | None:
+        """Returns the quiet hours that this time of day lies in, if any. They may run past midnight."""
+        for hours in self.quiet_hours:
+            start, end = _span(hours)
+            if (60 * now.hour + now.minute - start) % _DAY_MINUTES < (end - start) % _DAY_MINUTES:
+                return hours
+        return None
+
+
+def _span(hours: str) -> tuple[int, int]:
+    """In minutes after midnight."""
+    clock = r"\s*([01]?\d|2[0-3]|24(?=:00)):([0-5]\d)\s*"
+    if match := re.fullmatch(f"{clock}[-–]{clock}", hours):
+        start, end = (60 * int(match[at]) + int(match[at + 1]) for at in (1, 3))
+        if (end - start) % _DAY_MINUTES:
+            return start, end
+    raise ValueError(f'quiet_hours: {hours!r} is not two different times of day; write it like "08:00-18:00"')
+
+
+class Camera(Section, frozen=True):
+    counts_per_electron: Size = 1.0
 
 
 class Config(Section, frozen=True):
@@ -133,6 +167,7 @@ class Config(Section, frozen=True):
     tolerance: Tolerance = Tolerance()
     limits: Limits = Limits()
     watch: Watch = Watch()
+    camera: Camera = Camera()
 
 
 def load_config(path: Path | None) -> Config:

@@ -5,11 +5,14 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import msgspec
 
 from agent.results import Correction, FrameResult, KnobChange, Outcome, Value
+
+if TYPE_CHECKING:
+    from protocols.arrays import Pixels
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +29,12 @@ class Started(_Event, frozen=True, tag="started"):
     max_frames: int
     target_defocus_nm: float
     tolerance_nm: dict[str, float]
+    dose_budget_e_a2: float | None = None  # what is left of it for this measurement
 
 
 class Tracked(_Event, frozen=True, tag="frame"):
     frame: FrameResult
+    dose_e_a2: float | None = None  # of this measurement so far
 
 
 class Flagged(_Event, frozen=True, tag="flag"):
@@ -57,6 +62,8 @@ class Finished(_Event, frozen=True, tag="finished"):
     status: Outcome
     message: str
     left_changed: KnobChange | None = None
+    dose_e_a2: float | None = None
+    instrument: list[str] = []  # as in `Result`
 
 
 Event: TypeAlias = Started | Tracked | Flagged | Estimated | Corrected | Notice | Finished
@@ -78,6 +85,7 @@ class EventStream:
     def __init__(self, consumers: Iterable[Consumer] = ()) -> None:
         self._consumers = list(consumers)
         self._count = 0
+        self.latest_pixels: Pixels | None = None  # for views that show the frame, which read it in their own time
 
     def subscribe(self, consumer: Consumer) -> None:
         self._consumers.append(consumer)

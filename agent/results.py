@@ -69,6 +69,15 @@ class KnobChange(Record, frozen=True):
             coma_nm=pair(moves.get(Knob.COMA, 0j)),
         )
 
+    def by_knob(self) -> dict[Knob, complex]:
+        """Returns the moves in nm and rad."""
+        return {
+            Knob.DEFOCUS: complex(self.defocus_nm),
+            Knob.STIGMATOR: complex(*self.stigmator_nm),
+            Knob.BEAM_TILT: 1e-3 * complex(*self.beam_tilt_mrad),
+            Knob.COMA: complex(*self.coma_nm),
+        }
+
     def __str__(self) -> str:
         words = [f"defocus {self.defocus_nm:+z.1f} nm"] if self.defocus_nm else []
         for name, (x, y), unit, digits in (

@@ -14,7 +14,7 @@ from protocols import BadInput, TiltloopError
 
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
-    "Align a microscope": ["demo", "run", "calibrate", "restore", "monitor", "status", "check"],
+    "Align a microscope": ["demo", "run", "calibrate", "restore", "history", "monitor", "status", "check"],
     "Work on files": ["estimate", "track", "design", "noise", "zemlin", "report"],
     "Serve a microscope": ["sim", "bridge", "keys"],
 }
@@ -52,6 +52,9 @@ def main() -> None:
     # Threaded BLAS slows the filter's small matrices, and its idle threads spin on the microscope's core.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    for stream in ("stdout", "stderr"):
+        if getattr(sys, stream) is None:  # it was closed when the program started
+            setattr(sys, stream, open(os.devnull, "w"))  # noqa: PTH123, SIM115
     try:
         app(prog_name="tiltloop")
     except TiltloopError as error:

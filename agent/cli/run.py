@@ -27,6 +27,7 @@ def run(
     calibration: Annotated[Path | None, typer.Option(metavar="FILE", help="From `tiltloop calibrate`.")] = None,
     method: Annotated[MethodName, typer.Option(help="Image shifts, or Thon rings.")] = MethodName.SHIFT,
     measure_only: Annotated[bool, typer.Option("--measure-only", help="Move no knob.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Measure, and show the moves that are due.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Hold the alignment until stopped.")] = False,
     record: Annotated[Path | None, typer.Option(metavar="DIR", help="Record the run in this new folder.")] = None,
     no_frames: Annotated[bool, typer.Option("--no-frames", help="Record everything but the pixels.")] = False,
@@ -44,9 +45,7 @@ def run(
     from agent.cli.summary import print_result
     from agent.config import load_config
     from agent.control.commands import align_at
-    from agent.control.loop import ShiftLoop
     from agent.control.session import Job
-    from agent.control.zemlin import ZemlinLoop
     from agent.files.export import check_output_path, save_result
     from agent.recording.recorder import require_new
     from protocols.client import run_async
@@ -54,17 +53,27 @@ def run(
 
     if watch and method is MethodName.ZEMLIN:
         raise BadInput("--watch holds the alignment by image shifts only; leave out --watch or --method zemlin")
+    if watch and dry_run:
+        raise BadInput("--dry-run measures once; to watch without moving a knob, pass --watch --measure-only")
     if no_frames and not record:
         raise BadInput("--no-frames says what to record, so it needs --record DIR")
     calibrations = load_calibrations(calibration) if calibration else None
-    job = Job(load_config(config), measure_only, record, keep_frames=not no_frames, calibrations=calibrations)
-    if record:
+    job = Job(
+        load_config(config),
+        measure_only,
+        record,
+        keep_frames=not no_frames,
+        calibrations=calibrations,
+        method=method.value,
+        dry_run=dry_run,
+        journal=True,
+    )
+    if record and not watch:
         require_new(record)
     if out:
         check_output_path(out, filter(None, [config, calibration]))
     with open_events(log, publish, Security(keys, allow, insecure), metrics) as events:
-        loop = ZemlinLoop if method is MethodName.ZEMLIN else ShiftLoop
-        result = run_async(align_at(connect, keys, job, events, watch=watch, method=loop))
+        result = run_async(align_at(connect, keys, job, events, watch=watch))
     try:
         print_result(result, as_json)
     finally:

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import sys
+from contextlib import nullcontext
 
 import typer
 
-from agent.cli.output import print_json
+from agent.cli.output import print_error, print_json, surviving_lost_stdout
 from agent.display.summary import summarise
-from agent.display.words import encodable, printable
 from agent.results import Result
 
 
 def print_result(result: Result, as_json: bool) -> None:
     """Print the result on stdout. If it is a failure, say so on stderr too and exit with its code."""
-    if as_json:
-        print_json(result)
-    else:
-        print(summarise(result, sys.stdout.encoding), flush=True)
+    # For a file, the printed result is the whole of the work, so losing it is a failure.
+    with nullcontext() if result.left_changed is None else surviving_lost_stdout():
+        if as_json:
+            print_json(result)
+        else:
+            print(summarise(result, sys.stdout.encoding), flush=True)
     if result.exit_code:
-        print(encodable(f"tiltloop: {printable(result.message)}", sys.stderr.encoding), file=sys.stderr)
+        print_error(result.message)
         raise typer.Exit(result.exit_code)

@@ -10,10 +10,12 @@ from typing import Protocol
 
 import msgspec
 
-from agent.control.column import Column
+from agent.control.dose import Dose, DoseLimitedColumn, DoseSpent
+from agent.control.dry_run import with_proposal
 from agent.control.session import Job, Session
 from agent.control.stopping import until_stopped
 from agent.events import EventStream, Finished, Started
+from agent.recording.journal import journal_entry
 from agent.recording.recorder import Recorder
 from agent.results import KnobChange, Outcome, Result
 from protocols import BadInput, MicroscopeError
@@ -24,6 +26,7 @@ UNCALIBRATED = (
     "this microscope's knobs are not in true units on the camera's axes, so a correction could go the wrong way; "
     "run `tiltloop calibrate` and pass --calibration, or pass --measure-only"
 )
+CHECKING_FRAMES = 4  # when the dose runs out, a correction that fewer frames have followed is taken back
 MAY_BE_TILTED = "The probe tilt may still be on: check the beam tilt at the microscope"
 
 
@@ -82,7 +85,9 @@ async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoo
     behaviour = job.calibrations.matching(description).behaviour() if job.calibrations else None
     if not (behaviour or description.calibrated or job.measure_only):
         raise BadInput(UNCALIBRATED)
-    column = Column(client, config.limits, (await client.status()).optics, job.origin, behaviour)
+    per_count = 1 / (config.camera.counts_per_electron * (10 * description.mode.pixel_size_nm) ** 2)
+    dose = Dose(config.limits.dose_e_a2, per_count, job.earlier_dose_e_a2, job.frame_dose_e_a2)
+    column = DoseLimitedColumn(dose, client, config.limits, (await client.status()).optics, job.origin, behaviour)
     session = Session(column, job, events, worker)
     if job.record:
         recorder = Recorder(
@@ -101,8 +106,20 @@ async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoo
             max_frames=job.most_frames,
             target_defocus_nm=config.target.defocus_nm,
             tolerance_nm=config.tolerance.by_name(),
+            dose_budget_e_a2=None if dose.budget is None else dose.budget - dose.earlier,
         )
     )
+    if job.journal:
+        entry = journal_entry(
+            "run",
+            description,
+            job.origin or column.before,
+            session.warn,
+            after=column.before,
+            target_defocus_nm=config.target.defocus_nm,
+            recording=str(job.record.resolve()) if job.record else None,
+        )
+        session.journal = stack.enter_context(entry)
     if not (behaviour or description.calibrated):
         session.warn("the microscope is not calibrated, so these values are only as true as its nominal tilts")
     return session
@@ -115,7 +132,11 @@ async def _run(session: Session, method: Method, stop: asyncio.Event) -> Result 
         await session.column.blank(False)
         if not session.job.measure_only:
             await session.take_up_backlash()
-        return await method.run()
+        try:
+            result = await method.run()
+        except DoseSpent as spent:
+            return await _out_of_dose(session, method, str(spent))
+        return with_proposal(session, result) if session.job.dry_run else result
 
     work = asyncio.ensure_future(begin())
     try:
@@ -123,6 +144,15 @@ async def _run(session: Session, method: Method, stop: asyncio.Event) -> Result 
     finally:
         await session.come_to_rest()
     return None if work.cancelled() else work.result()
+
+
+async def _out_of_dose(session: Session, method: Method, message: str) -> Result:
+    last = session.corrections[-1] if session.corrections else None
+    if last and not last.taken_back and session.dose.frames - 1 - last.after_frame < CHECKING_FRAMES:
+        await session.take_back()
+        message += ". The last correction could not be checked, and was taken back"
+    result = await session.compute(method.cut_short)
+    return msgspec.structs.replace(result, status="not_converged", message=message, cause="dose")
 
 
 def _ending(failure: MicroscopeError | None, unreleased: MicroscopeError | None) -> tuple[Outcome, str] | None:
@@ -140,11 +170,14 @@ def _close(session: Session, result: Result, ending: tuple[Outcome, str] | None)
         status=status,
         message=message,
         corrections=session.corrections,
+        dose_e_a2=session.dose.spent,
         left_changed=KnobChange.of(session.column.changed()),
         sources=dict.fromkeys(("voltage_kv", "pixel_size_nm"), "microscope"),
         warnings=[*result.warnings, *session.warnings],
     )
-    session.emit(Finished(status=status, message=message, left_changed=result.left_changed))
+    if session.journal:
+        session.journal.finish(status, message, result)
+    session.emit(Finished(status, message, result.left_changed, result.dose_e_a2, result.instrument))
     if session.recorder:
         session.recorder.finish(result)
     return result

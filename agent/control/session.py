@@ -1,4 +1,4 @@
-"""What a method may do during one spell of control, and the account of its corrections."""
+"""What a method may do while it has control, and the account of its corrections."""
 
 from __future__ import annotations
 
@@ -14,11 +14,12 @@ import msgspec
 
 from agent.calibration.file import Calibrations
 from agent.config import Config
-from agent.control.column import Column
-from agent.control.controls import Moves
+from agent.control.controls import Moves, with_knobs
+from agent.control.dose import DoseLimitedColumn
 from agent.control.readback import Interference
 from agent.estimation.observation import Carried, Observation, Setup
-from agent.events import Corrected, Event, EventStream, Notice
+from agent.events import Corrected, Event, EventStream, Notice, Tracked
+from agent.recording.journal import EntryWriter
 from agent.recording.recorder import Recorder
 from agent.results import Correction, KnobChange
 from protocols import Busy, MicroscopeError, Optics
@@ -41,6 +42,14 @@ class Job:
     origin: Optics | None = None  # where the total limits count from, if not from here
     calibrations: Calibrations | None = None
     method: str = "shift"
+    dry_run: bool = False  # implies `measure_only`, and the result names the moves that are due
+    journal: bool = False  # whether the run goes into the user's journal
+    earlier_dose_e_a2: float = 0.0  # what a watch has already spent of the budget
+    frame_dose_e_a2: float = 0.0  # of its brightest frame
+
+    def __post_init__(self) -> None:
+        if self.dry_run:
+            object.__setattr__(self, "measure_only", True)
 
     @property
     def most_frames(self) -> int:
@@ -48,15 +57,18 @@ class Job:
 
 
 class Session:
-    def __init__(self, column: Column, job: Job, events: EventStream, worker: ThreadPoolExecutor) -> None:
+    def __init__(self, column: DoseLimitedColumn, job: Job, events: EventStream, worker: ThreadPoolExecutor) -> None:
         self.column, self.job, self.config = column, job, job.config
         self.setup: Setup = replace(column.setup, carried=job.carried)
         self.corrections: list[Correction] = []
         self.recorder: Recorder | None = None
+        self.journal: EntryWriter | None = None
+        self.dose = column.dose
         self.warnings: list[str] = []
         self._events, self._worker = events, worker
         self.failure: MicroscopeError | None = None  # what ended the method, if the microscope did
-        self._undo: list[Optics] = []  # the settings before each correction that stands
+        # The settings before each correction that stands, in true units and in the microscope's own.
+        self._undo: list[tuple[Optics, Optics]] = []
         self._moving: asyncio.Future[None] | None = None
 
     @property
@@ -64,7 +76,22 @@ class Session:
         """Whether it ended because someone else used the microscope."""
         return isinstance(self.failure, Interference | Busy)
 
+    @property
+    def most_frames(self) -> int:
+        """The most frames that this measurement may take in all, by the job's limit and by the dose budget.
+
+        With a budget it is 1 until a frame's dose is known, and it may change with every frame.
+        """
+        return min(self.job.most_frames, self.dose.frames + self.dose.frames_left)
+
+    @property
+    def dose_limited(self) -> bool:
+        """Whether it is the dose budget that sets `most_frames`."""
+        return self.most_frames < self.job.most_frames
+
     def emit(self, event: Event) -> None:
+        if isinstance(event, Tracked):
+            event = msgspec.structs.replace(event, dose_e_a2=self.dose.spent)
         event = self._events.emit(event)
         if self.recorder:
             self.recorder.on_event(event)
@@ -81,20 +108,25 @@ class Session:
         observation = replace(await self.column.receive(), after_review=after_review)
         if self.recorder:
             self.recorder.add(observation)
+        if observation.pixels is not None:
+            self._events.latest_pixels = observation.pixels
         return observation
 
     async def correct(self, moves: Moves, after_frame: int) -> None:
-        self._undo.append(self.column.settings)
+        own, own_moves = self.column.own_settings, self.column.in_own_units(moves)
+        self._undo.append((self.column.settings, own))
         self.corrections.append(Correction(after_frame, KnobChange.of(moves)))
         self.emit(Corrected(correction=self.corrections[-1]))
-        await self._see_through(self.column.move(moves))
+        goal = with_knobs(own, {knob: own[knob] + move for knob, move in own_moves.items()})
+        await self._see_through(self._journaled(goal, self.column.move(moves)))
 
     async def take_back(self, count: int = 1) -> None:
         """The latest corrections, the newest first."""
 
         async def undo() -> None:
             for at in [at for at, each in enumerate(self.corrections) if not each.taken_back][::-1][:count]:
-                await self.column.go_to(self._undo.pop())
+                goal, own_goal = self._undo.pop()
+                await self._journaled(own_goal, self.column.go_to(goal))
                 self.corrections[at] = msgspec.structs.replace(self.corrections[at], taken_back=True)
                 self.emit(Corrected(correction=self.corrections[at]))
 
@@ -114,6 +146,13 @@ class Session:
             await self.column.untilt()
         with suppress(MicroscopeError):  # giving up control reports a microscope that is gone
             await self.column.blank(self.job.blank_afterwards or self.column.before.blanked)
+
+    async def _journaled(self, own_goal: Optics, move: Awaitable[None]) -> None:
+        if self.journal:
+            self.journal.moving_to(own_goal)
+        await move
+        if self.journal:
+            self.journal.arrived(self.column.own_settings)
 
     async def _see_through(self, move: Awaitable[None]) -> None:
         self._moving = asyncio.ensure_future(move)

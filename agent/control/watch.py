@@ -12,17 +12,20 @@ import msgspec
 
 from agent.calibration.file import NotCalibrated
 from agent.control.conduct import conduct
+from agent.control.courtesy import Courtesy
 from agent.control.loop import ShiftLoop
 from agent.control.readback import knobs_astray, mode_change
 from agent.control.session import Job, Session
 from agent.estimation.carry import carry
 from agent.estimation.pipeline import Pipeline
 from agent.events import EventStream, Notice
+from agent.recording.numbered import NumberedRecordings
 from agent.results import KnobChange, Result
-from protocols import Description, Knob, MicroscopeError, Optics, Status
+from protocols import Description, Knob, MicroscopeError, NoEstimate, Optics, Status
 from protocols.client import Client
 
 RETRY_S = 2.0
+LOOK_S = 1.0  # between looks at a microscope that an operator may be using
 MOST_TAKE_BACKS = 3  # measurements in a row: it is then the corrections that spoil the frames
 CARRY_S = 3600.0  # after a longer pause, a random walk no longer describes what may have happened
 
@@ -50,20 +53,29 @@ class Watch:
         self._changed = dict.fromkeys(Knob, 0j)
         self._count = self._take_backs = 0
         self._trouble = ""
+        self._courtesy = Courtesy(job.config.watch)
+        self._recordings = NumberedRecordings(job.record) if job.record else None
+        self._due_s = self._dose_e_a2 = self._frame_dose_e_a2 = 0.0
 
     async def run(self) -> Result:
         """Until `stop` is set, or a correction fails. The result is the last whole measurement's."""
         while not self._stop.is_set():
             try:
                 async with Client.connect(self._address, self._keys) as client:
-                    while not self._stop.is_set():
+                    while await self._wait_for_turn(client):
                         result, session, loop = await self._measure(client)
-                        if loop.knob_failed or self._take_backs >= MOST_TAKE_BACKS:
+                        await self._prune()
+                        out_of_dose = result.exit_code == NoEstimate.exit_code and session.dose_limited
+                        if self._stop.is_set() and result.status == "interrupted":
+                            break
+                        if loop.knob_failed or out_of_dose or self._take_backs >= MOST_TAKE_BACKS:
                             return self._summed(result)
                         # An operator who has stepped in is left alone for a whole interval.
                         if result.status == "microscope_error" and not session.taken_over:
                             break
-                        await self._pause(self._job.config.watch.interval_s)
+                        self._due_s = time.monotonic() + self._job.config.watch.interval_s
+                        if self._job.config.watch.idle_s:
+                            self._courtesy.left_at(await client.status(), taken_over=session.taken_over)
             except (MicroscopeError, NotCalibrated) as error:
                 if isinstance(error, NotCalibrated) and not self._count:  # later, the operator may come back
                     raise
@@ -77,10 +89,32 @@ class Watch:
             message += f"{blanked}; the last whole one: {self._result.message or 'there is none'}"
         return self._summed(msgspec.structs.replace(self._result, status="measured", message=message))
 
+    async def _wait_for_turn(self, client: Client) -> bool:
+        """Returns False if the watch was stopped first."""
+        settings, said = self._job.config.watch, None
+        while not self._stop.is_set():
+            left_s, reason = self._due_s - time.monotonic(), None
+            if settings.idle_s or settings.quiet_hours:
+                reason = self._courtesy.reason_to_wait(client.description, await client.status())
+            if left_s <= 0 and not reason:
+                return True
+            if left_s <= 0 and reason and reason != said:
+                self._events.emit(Notice(message=(said := reason)))
+            await self._pause(min(left_s, LOOK_S) if left_s > 0 else LOOK_S)
+        return False
+
+    async def _prune(self) -> None:
+        if self._recordings and (keep_gb := self._job.config.watch.keep_gb):
+            try:
+                await asyncio.to_thread(self._recordings.prune, 1e9 * keep_gb)
+            except OSError as error:
+                self._events.emit(Notice(message=f"Old recordings could not be deleted: {error}"))
+
     async def _measure(self, client: Client) -> tuple[Result, Session, ShiftLoop]:
         job, last = replace(self._job, blank_afterwards=True), self._last
-        if job.record:
-            job = replace(job, record=job.record / f"{self._count + 1:06d}")
+        job = replace(job, earlier_dose_e_a2=self._dose_e_a2, frame_dose_e_a2=self._frame_dose_e_a2)
+        if self._recordings:
+            job = replace(job, record=self._recordings.next())
         if last and last.still_holds(await client.status()):
             pause_s = time.monotonic() - last.ended
             carried = carry(last.pipeline, pause_s) if last.pipeline and pause_s < CARRY_S else None
@@ -97,6 +131,7 @@ class Watch:
         origin = job.origin or column.before
         self._last = _Last(pipeline, column.description, column.own_settings, origin, time.monotonic())
         self._changed = {knob: self._changed[knob] + move for knob, move in column.changed().items()}
+        self._dose_e_a2, self._frame_dose_e_a2 = self._dose_e_a2 + session.dose.spent, session.dose.per_frame
         self._count, self._trouble = self._count + 1, ""
         self._take_backs = self._take_backs + 1 if any(each.taken_back for each in result.corrections) else 0
         if result.status != "interrupted":
@@ -110,4 +145,4 @@ class Watch:
             await asyncio.wait_for(self._stop.wait(), seconds)
 
     def _summed(self, result: Result) -> Result:
-        return msgspec.structs.replace(result, left_changed=KnobChange.of(self._changed))
+        return msgspec.structs.replace(result, left_changed=KnobChange.of(self._changed), dose_e_a2=self._dose_e_a2)

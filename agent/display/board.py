@@ -7,6 +7,7 @@ import math
 import msgspec
 from msgspec.structs import replace
 
+from agent.display.words import dose, from_contrast, printable
 from agent.events import Corrected, Estimated, Event, Finished, Flagged, Started, Tracked
 from agent.results import Correction, Value, target_nm
 
@@ -24,17 +25,20 @@ class Board(msgspec.Struct, frozen=True):
     correction_count: int = 0
     corrections: tuple[Correction, ...] = ()
     finished: Finished | None = None
+    dose_e_a2: float | None = None
+    contrast_share: dict[str, float] = {}
 
     def after(self, event: Event) -> Board:
         match event:
             case Started():
                 return Board(event)
             case Tracked() if self.finished:  # a subscriber missed the start
-                return Board(self.started, frames=event.frame.index + 1)
+                return Board(self.started, frames=event.frame.index + 1, dose_e_a2=event.dose_e_a2)
             case Tracked():
-                return replace(self, frames=max(self.frames, event.frame.index + 1))
+                return replace(self, frames=max(self.frames, event.frame.index + 1), dose_e_a2=event.dose_e_a2)
             case Estimated():
-                return replace(self, aberrations=event.aberrations, frames=max(self.frames, event.index + 1))
+                frames = max(self.frames, event.index + 1)
+                return replace(self, aberrations=event.aberrations, frames=frames, contrast_share=event.contrast_share)
             case Flagged():
                 return replace(self, flag_count=self.flag_count + 1, flags=(*self.flags, event)[-RECENT:])
             case Corrected() if event.correction.taken_back:  # the estimate was of the optics that are now undone
@@ -46,8 +50,16 @@ class Board(msgspec.Struct, frozen=True):
                 return replace(self, correction_count=self.correction_count + 1, corrections=recent)
             case Finished():  # an estimate that the run has disowned must not stay on show
                 kept = {} if event.status == "no_estimate" else self.aberrations
-                return replace(self, finished=event, aberrations=kept)
+                return replace(self, finished=event, aberrations=kept, dose_e_a2=event.dose_e_a2 or self.dose_e_a2)
         return self
+
+    def remarks(self) -> list[str]:
+        """Returns lines on the dose, on what the estimate rests on, and on what was learned of the instrument."""
+        budget = self.started.dose_budget_e_a2 if self.started else None
+        lines = [] if self.dose_e_a2 is None else [dose(self.dose_e_a2, budget)]
+        if self.aberrations and (shares := from_contrast(self.contrast_share)):
+            lines.append(shares)
+        return lines + [printable(sentence) for sentence in (self.finished.instrument if self.finished else [])]
 
     def distance_nm(self, name: str) -> float | None:
         """From the target, if both are known."""

@@ -9,15 +9,17 @@ from agent.display.words import (
     NAMES,
     corrected,
     counted,
+    dose,
     encodable,
     folded,
+    from_contrast,
     measured,
     name_of,
     printable,
     spans,
     verdict,
 )
-from agent.results import USUAL_NAMES, FrameResult, Result, Truth
+from agent.results import USUAL_NAMES, FrameResult, KnobChange, Result, Truth
 
 MAX_LISTED = 12  # corrections, or kinds of flag; the JSON document has them all
 COLUMNS, ROWS = 80, 22  # of the smallest usual terminal, less a prompt
@@ -26,8 +28,10 @@ COLUMNS, ROWS = 80, 22  # of the smallest usual terminal, less a prompt
 def summarise(result: Result, encoding: str | None = None) -> str:
     sections = [
         [verdict(result.status, result.message)],
-        _aberrations(result, encoding),
+        [*_aberrations(result, encoding), *filter(None, [from_contrast(result.contrast_share)])],
         [*_frames(result.frames), *_calibration(result), *_corrections(result), *_conditions(result)],
+        [printable(sentence) for sentence in result.instrument],
+        _proposed(result),
         _truth(result.truth) if isinstance(result.truth, Truth) else [],
         [f"Warning: {printable(warning)}" for warning in result.warnings],
     ]
@@ -86,7 +90,21 @@ def _corrections(result: Result) -> Iterator[str]:
         yield from folded(f"Left changed: {result.left_changed}", COLUMNS)
 
 
+def _proposed(result: Result) -> list[str]:
+    if result.proposed is None:
+        return []
+    if result.proposed.change == KnobChange():
+        return ["Dry run: this estimate calls for no move."]
+    return [
+        "Dry run: nothing was moved. A run would begin with this correction:",
+        *folded(f"  In true units: {result.proposed.change}", COLUMNS),
+        *folded(f"  In the microscope's own: {result.proposed.own_change}", COLUMNS),
+    ]
+
+
 def _conditions(result: Result) -> Iterator[str]:
+    if result.dose_e_a2 is not None:
+        yield dose(result.dose_e_a2)
     if result.drift_nm_s:
         yield "Specimen drift: ({:z.3f}, {:z.3f}) nm/s".format(*result.drift_nm_s)
     for key, title, value, unit in (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from agent.results import USUAL_NAMES, Correction, Outcome, Value
 
@@ -23,7 +23,7 @@ NAMES = USUAL_NAMES | {
     "c42": "star aberration",
     "c44": "fourfold astigmatism",
 }
-_ASCII = {"±": "+/-", "µ": "u", "σ": "sigma", "×": "x", "−": "-", "²": "^2", "…": "..."}
+_ASCII = {"±": "+/-", "µ": "u", "σ": "sigma", "×": "x", "−": "-", "²": "^2", "…": "...", "Å": "A"}
 _UNITS = (("mm", 1e6), ("µm", 1e3))
 _MAX_DECIMALS = 4
 
@@ -66,6 +66,18 @@ def verdict(status: Outcome, message: str) -> str:
 
 def corrected(correction: Correction) -> str:
     return f"after frame {correction.after_frame}: {correction.change}{' (taken back)' * correction.taken_back}"
+
+
+def dose(spent_e_a2: float, budget_e_a2: float | None = None) -> str:
+    """Such as "Dose: 41.2 of at most 100 e/Å²"."""
+    budget = "" if budget_e_a2 is None else f" of at most {budget_e_a2:g}"
+    return f"Dose: {spent_e_a2:.{1 if spent_e_a2 >= 1 else 3}f}{budget} e/Å²"
+
+
+def from_contrast(shares: Mapping[str, float]) -> str:
+    """Takes shares from 0 to 1 by aberration, and returns a line on them, which is empty if there are none."""
+    parts = [f"{usual} {100 * shares[name]:.0f} %" for name, usual in USUAL_NAMES.items() if name in shares]
+    return f"From contrast, not shifts: {', '.join(parts)}" if parts else ""
 
 
 def folded(text: str, width: int) -> list[str]:

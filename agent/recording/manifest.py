@@ -28,7 +28,7 @@ class Manifest(_Versioned, frozen=True):
 
 
 def encode_manifest(manifest: Manifest) -> bytes:
-    return to_json(manifest, _plain)
+    return to_json(manifest, encode_point)
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -44,7 +44,7 @@ def read_manifest(folder: Path) -> Manifest:
         version = msgspec.json.decode(text, type=_Versioned).version
         if version > VERSION:
             raise BadInput(f"{path}: has format version {version} and this tiltloop reads up to {VERSION}; upgrade it")
-        manifest = msgspec.json.decode(text, type=Manifest, dec_hook=_point)
+        manifest = msgspec.json.decode(text, type=Manifest, dec_hook=decode_point)
     except (msgspec.DecodeError, RecursionError) as error:
         raise BadInput(f"{path}: is damaged ({error}); copy the recording again") from error
     if min(manifest.setup.voltage_kv, manifest.setup.pixel_size_nm) <= 0:
@@ -52,11 +52,11 @@ def read_manifest(folder: Path) -> Manifest:
     return manifest
 
 
-def _plain(number: complex) -> Pair | float:
+def encode_point(number: complex) -> Pair | float:
     """For complex numbers, and for NumPy's floats."""
     return pair(number) if isinstance(number, complex) else float(number)
 
 
-def _point(_: type, stored: object) -> complex:
+def decode_point(_: type, stored: object) -> complex:
     point = msgspec.convert(stored, Pair | float)
     return complex(*point) if isinstance(point, tuple) else complex(point)

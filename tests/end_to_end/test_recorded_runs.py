@@ -22,10 +22,10 @@ def assert_replays(folder, live):
     assert (replayed.aberrations, replayed.frames) == (live.aberrations, live.frames)
 
 
-def restore(rig, folder):
+def restore(rig, folder, **options):
     async def put_back():
         async with Client.connect(rig.address) as client:
-            return await restore_optics(client, open_recording(folder))
+            return await restore_optics(client, open_recording(folder), **options)
 
     return run_async(put_back())
 
@@ -73,7 +73,9 @@ def test_restore_goes_back_in_steps_that_the_microscope_allows(rig, tmp_path):
     rig.apply(before := Optics(defocus=150.0, stigmator=20 - 10j, beam_tilt=1e-4j))
     rig.align(record=tmp_path, keep_frames=False)
     rig.apply(Optics(defocus=5000.0, stigmator=1200j))
-    assert restore(rig, tmp_path).defocus_nm == -4850
+    with pytest.raises(Refused, match="someone has moved defocus"):
+        restore(rig, tmp_path)
+    assert restore(rig, tmp_path, force=True).defocus_nm == -4850
     assert rig.read() == before
     assert restore(rig, tmp_path) == KnobChange()
 

@@ -1,0 +1,145 @@
+"""The live loop, called from Python."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import asynccontextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import TypeAlias
+
+from threadpoolctl import threadpool_limits
+
+from agent.calibration.file import load_calibrations
+from agent.config import Config, load_config
+from agent.control.commands import method_named
+from agent.control.conduct import conduct
+from agent.control.session import Job
+from agent.events import Consumer, EventStream
+from agent.results import Result
+from protocols import BadInput, Driver
+from protocols.client import Client, run_async
+from protocols.server import Server
+
+AnyPath: TypeAlias = str | PathLike[str]
+WAKE_S = 0.2  # on Windows, Ctrl+C does not end a wait that has no time limit
+
+
+async def align_async(
+    microscope: str | Driver,
+    config: Config | AnyPath | None = None,
+    *,
+    method: str = Job.method,
+    calibration: AnyPath | None = None,
+    measure_only: bool = False,
+    dry_run: bool = False,
+    record: AnyPath | None = None,
+    keys: AnyPath | None = None,
+    on_event: Consumer | None = None,
+) -> Result:
+    """Measures and corrects defocus, astigmatism and coma, and returns the result, whose lengths are in nm.
+
+    `microscope` is an address, or a `Driver`, which is called from a thread of its own and is left open.
+    `config` is the path of a config file. `on_event` is called with each event in the event loop, so it must be
+    quick. The other arguments are the options of `tiltloop run`. A failure before the first tilt raises a
+    `TiltloopError`; a later one is in the result's `status`. Cancelling removes the probe tilt first.
+    """
+    if not isinstance(microscope, str | Driver):
+        raise BadInput(f"microscope must be an address or a Driver, not {type(microscope).__name__}")
+    if not isinstance(config, Config | str | PathLike | None):
+        raise BadInput(f"config must be the path of a TOML file, not {type(config).__name__}")
+    loop = method_named(method)
+    job = Job(
+        config if isinstance(config, Config) else load_config(None if config is None else Path(config)),
+        measure_only,
+        Path(record) if record else None,
+        calibrations=load_calibrations(Path(calibration)) if calibration else None,
+        method=method,
+        dry_run=dry_run,
+        journal=True,
+    )
+    folder = Path(keys) if keys and isinstance(microscope, str) else None
+    async with _address_of(microscope) as address, Client.connect(address, folder) as client:
+        return await conduct(client, job, loop, EventStream([on_event] if on_event else []), asyncio.Event())
+
+
+def align(
+    microscope: str | Driver,
+    config: Config | AnyPath | None = None,
+    *,
+    method: str = Job.method,
+    calibration: AnyPath | None = None,
+    measure_only: bool = False,
+    dry_run: bool = False,
+    record: AnyPath | None = None,
+    keys: AnyPath | None = None,
+    on_event: Consumer | None = None,
+) -> Result:
+    """Takes the arguments of `align_async`, waits for the run, and returns its result.
+
+    The loop and `on_event` run in another thread, so this also works where an event loop is running, as in a
+    notebook. A `KeyboardInterrupt` removes the probe tilt, and is then passed on.
+    """
+    started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Task[Result]]] = Future()
+
+    async def run() -> Result:
+        task = asyncio.create_task(
+            align_async(
+                microscope,
+                config,
+                method=method,
+                calibration=calibration,
+                measure_only=measure_only,
+                dry_run=dry_run,
+                record=record,
+                keys=keys,
+                on_event=on_event,
+            )
+        )
+        started.set_result((asyncio.get_running_loop(), task))
+        return await task
+
+    # Threaded BLAS slows the filter's small matrices.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(1, "tiltloop") as thread:
+        running = thread.submit(lambda: run_async(run()))
+        try:
+            while not wait([running], WAKE_S).done:
+                pass
+        except BaseException:
+            loop, task = started.result()
+            with suppress(RuntimeError):  # it has just ended by itself
+                loop.call_soon_threadsafe(task.cancel)
+            raise
+        return running.result()
+
+
+class _Borrowed:
+    """A driver that its owner closes, not the server."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._driver, name)
+
+    def close(self) -> None:
+        pass
+
+
+@asynccontextmanager
+async def _address_of(microscope: str | Driver) -> AsyncIterator[str]:
+    """A driver goes behind the usual server, so that its limits and the removal of the probe tilt hold as ever."""
+    if isinstance(microscope, str):
+        yield microscope
+        return
+    server = Server(_Borrowed(microscope), "tcp://127.0.0.1:0")  # type: ignore[arg-type]
+    thread = threading.Thread(target=server.run, name="microscope", daemon=True)
+    thread.start()
+    try:
+        yield server.address
+    finally:
+        server.stop()
+        await asyncio.to_thread(thread.join)
