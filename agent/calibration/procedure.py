@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from agent.control.readback import knobs_astray
 from agent.control.signals import stop_on_signals
 from agent.control.stopping import until_stopped
 from agent.events import EventStream, Notice
+from agent.recording.journal import journal_entry
 from agent.results import KnobChange
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate
 from protocols.client import Client
@@ -28,19 +30,23 @@ AMPLE = 0.8  # of the largest tilt that a run wants: with less, coma takes over 
 USE_A_SPECIMEN = "Bring a thin, steady specimen into view, with features that are not periodic"
 
 
-async def calibrate_at(address: str, keys: Path | None, config: Config, events: EventStream) -> Calibration:
+async def calibrate_at(
+    address: str, keys: Path | None, config: Config, events: EventStream, *, journal: bool = False
+) -> Calibration:
     with stop_on_signals() as stop:
         async with Client.connect(address, keys) as client:
-            return await calibrate(client, config, events, stop)
+            return await calibrate(client, config, events, stop, journal=journal)
 
 
-async def calibrate(client: Client, config: Config, events: EventStream, stop: asyncio.Event) -> Calibration:
-    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set."""
+async def calibrate(
+    client: Client, config: Config, events: EventStream, stop: asyncio.Event, *, journal: bool = False
+) -> Calibration:
+    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone."""
 
     def say(message: str) -> None:
         events.emit(Notice(message=message))
 
-    with ThreadPoolExecutor(1, "numerics") as worker:
+    with ThreadPoolExecutor(1, "numerics") as worker, ExitStack() as stack:
         async with client.control():
             controls = Controls(client, (await client.status()).optics)
             bench, found = Bench(controls, config, worker, say), dict[str, Response]()
@@ -48,18 +54,21 @@ async def calibrate(client: Client, config: Config, events: EventStream, stop: a
                 raise BadInput("calibration needs the focus knob, which the microscope or the [limits] do not allow")
             say(f"Calibrating {client.description.name} against its focus scale, which is the trusted reference")
             say(f"The knobs will be put back to: {_settings(controls)}")
+            if journal:
+                entry = journal_entry("calibration", client.description, controls.before, say, after=controls.before)
+                controls.journal = stack.enter_context(entry)
             work = asyncio.ensure_future(_measure(bench, found))
             try:
                 await until_stopped(work, stop)
             finally:
                 await _put_back(client, controls, found, None if work.cancelled() else work.exception())
-    if work.cancelled():
-        raise NoEstimate("no calibration: stopped on request. The knobs are as they were")
-    try:
-        work.result()
-    except NoEstimate as error:
-        remedy = f". {USE_A_SPECIMEN}" * isinstance(error, Unmeasured)
-        raise NoEstimate(f"no calibration: {error}{remedy}. The knobs are as they were") from error
+        if work.cancelled():
+            raise NoEstimate("no calibration: stopped on request. The knobs are as they were")
+        try:
+            work.result()
+        except NoEstimate as error:
+            remedy = f". {USE_A_SPECIMEN}" * isinstance(error, Unmeasured)
+            raise NoEstimate(f"no calibration: {error}{remedy}. The knobs are as they were") from error
     return Calibration.of(client.description, Behaviour(found, bench.settle_s), bench.frames)
 
 

@@ -35,7 +35,7 @@ def calibrate(
     settings = load_config(config)
     require_addable(out)
     with open_events(log, OFF) as events:
-        calibration = run_async(calibrate_at(connect, keys, settings, events))
+        calibration = run_async(calibrate_at(connect, keys, settings, events, journal=True))
     add_calibration(out, calibration)
     if as_json:
         print_json({"status": "calibrated", "calibration": calibration})

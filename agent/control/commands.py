@@ -34,10 +34,11 @@ async def align_at(
     events: EventStream,
     *,
     watch: bool = False,
+    method: Callable[[Session], Method] | None = None,
 ) -> Result:
     with stop_on_signals() as stop:
         async with supervised():
             if watch:
                 return await Watch(address, keys, job, events, stop).run()
             async with Client.connect(address, keys) as client:
-                return await conduct(client, job, method_named(job.method), events, stop)
+                return await conduct(client, job, method or method_named(job.method), events, stop)

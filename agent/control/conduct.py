@@ -120,6 +120,7 @@ async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoo
             recording=str(job.record.resolve()) if job.record else None,
         )
         session.journal = stack.enter_context(entry)
+        column.note_moves_in(session.journal)
     if not (behaviour or description.calibrated):
         session.warn("the microscope is not calibrated, so these values are only as true as its nominal tilts")
     return session

@@ -13,6 +13,7 @@ from agent.calibration.response import PROBE_TILT
 from agent.control.readback import Readback
 from agent.control.rounding import Rounding
 from agent.estimation.observation import Observation
+from agent.recording.journal import EntryWriter
 from protocols import Frame, FrameLost, Knob, Optics
 from protocols.client import Client
 
@@ -31,6 +32,7 @@ class Controls:
         self._client, self.description = client, client.description
         self.before = self.settings = replace(before, probe_tilt=0j)
         self.approaches = dict(approaches or {})
+        self.journal: EntryWriter | None = None  # is told of each step, before and after
         self._readback = Readback(self.description)
         self._roundings = {
             knob: Rounding(self.before[knob], limit.smallest) for knob, limit in self.description.knobs.items()
@@ -112,7 +114,11 @@ class Controls:
         steps = max((ceil(abs(way) / limits[knob].step) for knob, way in ways.items()), default=0)
         for left in reversed(range(steps)):
             self.settings = with_knobs(self.settings, {knob: values[knob] - ways[knob] * left / steps for knob in ways})
+            if self.journal:
+                self.journal.moving_to(self.settings)
             await self._client.set(**{knob.value: getattr(self.settings, knob.value) for knob in ways})
+            if self.journal:
+                self.journal.arrived(self.settings)
 
 
 def with_knobs(optics: Optics, values: Moves) -> Optics:

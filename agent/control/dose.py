@@ -10,6 +10,7 @@ import numpy as np
 
 from agent.control.column import Column
 from agent.estimation.observation import Observation
+from agent.recording.journal import EntryWriter
 from protocols import NoEstimate
 
 HEADROOM = 1.05  # a coming frame may be this much brighter than the brightest so far, as the tilt changes the light
@@ -73,6 +74,10 @@ class DoseLimitedColumn(Column):
     @property
     def pending(self) -> list[complex]:
         return [*super().pending, *self._held_back]
+
+    def note_moves_in(self, journal: EntryWriter) -> None:
+        """From now on, each step of a knob is written there before it is made."""
+        self._controls.journal = journal
 
     def request(self, tilt: complex) -> None:
         self._held_back.append(tilt)

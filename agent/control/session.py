@@ -14,7 +14,7 @@ import msgspec
 
 from agent.calibration.file import Calibrations
 from agent.config import Config
-from agent.control.controls import Moves, with_knobs
+from agent.control.controls import Moves
 from agent.control.dose import DoseLimitedColumn
 from agent.control.readback import Interference
 from agent.estimation.observation import Carried, Observation, Setup
@@ -67,8 +67,7 @@ class Session:
         self.warnings: list[str] = []
         self._events, self._worker = events, worker
         self.failure: MicroscopeError | None = None  # what ended the method, if the microscope did
-        # The settings before each correction that stands, in true units and in the microscope's own.
-        self._undo: list[tuple[Optics, Optics]] = []
+        self._undo: list[Optics] = []  # the settings before each correction that stands
         self._moving: asyncio.Future[None] | None = None
 
     @property
@@ -113,20 +112,17 @@ class Session:
         return observation
 
     async def correct(self, moves: Moves, after_frame: int) -> None:
-        own, own_moves = self.column.own_settings, self.column.in_own_units(moves)
-        self._undo.append((self.column.settings, own))
+        self._undo.append(self.column.settings)
         self.corrections.append(Correction(after_frame, KnobChange.of(moves)))
         self.emit(Corrected(correction=self.corrections[-1]))
-        goal = with_knobs(own, {knob: own[knob] + move for knob, move in own_moves.items()})
-        await self._see_through(self._journaled(goal, self.column.move(moves)))
+        await self._see_through(self.column.move(moves))
 
     async def take_back(self, count: int = 1) -> None:
         """The latest corrections, the newest first."""
 
         async def undo() -> None:
             for at in [at for at, each in enumerate(self.corrections) if not each.taken_back][::-1][:count]:
-                goal, own_goal = self._undo.pop()
-                await self._journaled(own_goal, self.column.go_to(goal))
+                await self.column.go_to(self._undo.pop())
                 self.corrections[at] = msgspec.structs.replace(self.corrections[at], taken_back=True)
                 self.emit(Corrected(correction=self.corrections[at]))
 
@@ -146,13 +142,6 @@ class Session:
             await self.column.untilt()
         with suppress(MicroscopeError):  # giving up control reports a microscope that is gone
             await self.column.blank(self.job.blank_afterwards or self.column.before.blanked)
-
-    async def _journaled(self, own_goal: Optics, move: Awaitable[None]) -> None:
-        if self.journal:
-            self.journal.moving_to(own_goal)
-        await move
-        if self.journal:
-            self.journal.arrived(self.column.own_settings)
 
     async def _see_through(self, move: Awaitable[None]) -> None:
         self._moving = asyncio.ensure_future(move)

@@ -14,7 +14,7 @@ import msgspec
 
 from agent.home import home
 from agent.recording.manifest import decode_point, encode_point
-from agent.results import USUAL_NAMES, Record, Result, Value
+from agent.results import USUAL_NAMES, Result, Value
 from protocols import Description, Knob, Mode, Optics
 
 VERSION = 1
@@ -22,7 +22,7 @@ MAX_ENTRIES = 10_000  # a week of a watch at its default interval, in about 40 M
 UNFINISHED = "unfinished"
 
 
-class Entry(Record, frozen=True):
+class Entry(msgspec.Struct, frozen=True):
     """One run or calibration. Its optics are in the microscope's own units, in nm and rad."""
 
     version: int

@@ -46,6 +46,17 @@ def test_a_killed_run_is_undone_but_not_over_an_operators_change(rig, tmp_path):
     assert left.defocus and rig.moved() == KnobChange()
 
 
+def test_a_killed_calibration_is_undone(rig, tmp_path):
+    command = [TILTLOOP, "calibrate", "--connect", rig.address, "--out", tmp_path / "calibration.toml"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as calibrating:
+        rig.before_exposure = lambda: rig.read().defocus and calibrating.kill()
+    rig.before_exposure = lambda: None
+    until(lambda: not tiltloop("status", "--connect", rig.address)[1]["controlled"])
+    assert rig.moved() != KnobChange()
+    code, undone = tiltloop("restore", "--last", "--connect", rig.address)
+    assert (code, undone["warnings"], rig.moved()) == (0, [], KnobChange())
+
+
 def test_history_lists_runs_and_undo_skips_those_that_moved_nothing(rig, tmp_path, tiltloop_home):
     assert tiltloop_agent.align(rig.address, WIDE).status == "converged"
     tiltloop_agent.align(rig.address, replace(WIDE, pattern=config.Pattern(frames=20)), measure_only=True)
