@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 MAX_FRAME_SIDE = 16384
 MAX_FRAME_BYTES = 512 * 2**20
 MAX_FRAMES = 100_000  # in one run or one file
+RESOLUTION = 0.005  # of a knob's largest step, or of the largest tilt: a readback may be off by this much
 
 
 class Knob(StrEnum):
@@ -90,6 +91,7 @@ class Status:
     mode: Mode
     controlled: bool
     busy: bool = False
+    age_s: float = field(default=0.0, compare=False)  # how long ago the optics and the mode were read
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,9 @@ class Driver(ABC):
     and `MicroscopeError` for anything else.
     """
 
+    call_timeout_s: float = 30.0  # a call that takes longer ends the agent's run
+    reading_interrupts: bool = False  # reading disturbs the operator, so do it only when a client insists
+
     @abstractmethod
     def describe(self) -> Description:
         """The instrument as it is now. Asked with every frame, to notice a change of mode."""
@@ -125,6 +130,14 @@ class Driver(ABC):
     @abstractmethod
     def expose(self) -> Pixels:
         """Take one image, indexed [y, x]. It is sent without a copy, so never write to it again."""
+
+    def apply_changes(self, optics: Optics, changed: Collection[str]) -> None:
+        """Set only the fields of `optics` that `changed` names. By default, `apply` sets them all."""
+        self.apply(optics)
+
+    def last_exposure_time(self) -> float | None:
+        """The middle of the last exposure in s, on any steady clock. None means the middle of the call to `expose`."""
+        return None
 
     def busy(self) -> bool:
         """Whether the operator is using the instrument, so that no agent may take control."""

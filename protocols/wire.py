@@ -84,6 +84,13 @@ class Exposure(Struct, frozen=True):
     settle_s: Settle | None = None
 
 
+class ReadbackError(Struct, frozen=True):
+    """What the server has found wrong with one knob's readback, and takes out. Both are sizes in the knob's units."""
+
+    offset: Size = 0.0
+    noise: Size = 0.0
+
+
 class _Changes(Struct):
     probe_tilt_rad: Point | None = None
     defocus_nm: Real | None = None
@@ -124,6 +131,7 @@ class _Status(Struct):
     mode: Header
     controlled: bool
     busy: bool = False
+    age_s: Size = 0.0
 
 
 class _Frame(Struct):
@@ -240,7 +248,7 @@ def encode_status(status: Status) -> Header:
 
 def decode_status(fields: object) -> Status:
     it = parse(fields, _Status)
-    return Status(decode_optics(it.optics), _decode_mode(it.mode), it.controlled, it.busy)
+    return Status(decode_optics(it.optics), _decode_mode(it.mode), it.controlled, it.busy, it.age_s)
 
 
 def encode_frame(frame: Frame) -> tuple[Header, Part]:

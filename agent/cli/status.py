@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+import time
+from typing import Annotated, Any
+
+import typer
 
 from agent.cli.options import Connect, Json
 from agent.cli.output import print_json, printable
@@ -10,20 +13,37 @@ from protocols import Description, Status
 from protocols.options import DEFAULT_ADDRESS, Keys
 
 SETTINGS = {"epilog": f"Example: tiltloop status --connect {DEFAULT_ADDRESS}"}
+RECENT_S = 2.0  # an older reading does not tell whether the microscope is busy now
+REFRESH_S = 10.0  # a busy SerialEM takes 5 s to refuse
 
 
-def status(connect: Connect = DEFAULT_ADDRESS, keys: Keys = None, as_json: Json = False) -> None:
-    """Read a microscope's settings without taking control."""
+def status(
+    connect: Connect = DEFAULT_ADDRESS,
+    keys: Keys = None,
+    as_json: Json = False,
+    refresh: Annotated[
+        bool, typer.Option("--refresh", help="Read the microscope now, even if that interrupts SerialEM's live view.")
+    ] = False,
+) -> None:
+    """Read a microscope's settings without taking control or disturbing its operator."""
+    import asyncio
+
     from protocols.client import Client, run_async
 
     async def read() -> dict[str, Any]:
         async with Client.connect(connect, keys) as microscope:
-            return _document(microscope.description, await microscope.status())
+            asked, now = time.monotonic(), await microscope.status(passive=not refresh)
+            while refresh and not now.busy and time.monotonic() - asked < min(now.age_s, REFRESH_S):
+                await asyncio.sleep(0.1)
+                now = await microscope.status(passive=True)
+            return _document(microscope.description, now)
 
     document = run_async(read())
     if as_json:
         print_json(document)
     else:
+        if document["reading_age_s"] > RECENT_S and not (document["busy"] or document["controlled"]):
+            document["busy"] = "not known: these values are from an earlier reading; --refresh takes a new one"
         for name, value in document.items():
             print(f"{name:<20} {_shown(value)}")
 
@@ -36,6 +56,7 @@ def _document(description: Description, now: Status) -> dict[str, Any]:
         "name": description.name,
         "controlled": now.controlled,
         "busy": now.busy,
+        "reading_age_s": round(now.age_s, 1),
         "blanked": now.optics.blanked,
         "probe_tilt_mrad": pair(now.optics.probe_tilt * 1e3),
         "beam_tilt_mrad": pair(now.optics.beam_tilt * 1e3),
@@ -46,6 +67,8 @@ def _document(description: Description, now: Status) -> dict[str, Any]:
         "voltage_kv": now.mode.voltage_kv,
         "magnification": now.mode.magnification,
         "pixel_size_nm": now.mode.pixel_size_nm,
+        "camera": now.mode.camera or None,
+        "binning": now.mode.binning or None,
         "knobs": [knob.value for knob in description.knobs],
         "max_probe_tilt_mrad": description.max_probe_tilt * 1e3,
         "calibrated": description.calibrated,
@@ -53,6 +76,8 @@ def _document(description: Description, now: Status) -> dict[str, Any]:
 
 
 def _shown(value: object) -> str:
+    if value is None:
+        return "not known"
     if isinstance(value, list):
         return ", ".join(map(_shown, value))
     if isinstance(value, bool):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from protocols import Description, Frame, Knob, KnobLimit, MicroscopeError, Optics
 from protocols.identity import mode_change
+from protocols.microscope import RESOLUTION
 
 __all__ = ["Interference", "Readback", "knobs_astray", "mode_change"]
 
-RESOLUTION = 0.005  # of a knob's largest step, or of the largest tilt: a readback may be off by this much
 SLOWEST_FRAMES = 8  # a knob that reads wrong for longer is not merely slow
 
 

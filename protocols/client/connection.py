@@ -53,8 +53,9 @@ class Client:
         self.description = await self._link.request("describe", lambda fields, _: wire.decode_description(fields))
         return self.description
 
-    async def status(self) -> Status:
-        return await self._link.request("status", lambda fields, _: wire.decode_status(fields))
+    async def status(self, *, passive: bool = False) -> Status:
+        """Returns the settings. If `passive`, they are the last ones read where reading would disturb the operator."""
+        return await self._link.request("status", lambda fields, _: wire.decode_status(fields), passive=passive)
 
     @asynccontextmanager
     async def control(self) -> AsyncIterator[None]:

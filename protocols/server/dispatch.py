@@ -28,6 +28,7 @@ class Dispatcher:
         self._waiting: dict[Call, Future[Answer]] = {}  # claims and releases
         self._readers: dict[Call, float] = {}  # requests for a status or description, and their deadlines
         self._reading: Future[None] | None = None
+        self._passive = False  # of that reading
 
     def receive(self, route: bytes, parts: Sequence[wire.Part]) -> None:
         call = Call(route, None, "")
@@ -47,7 +48,8 @@ class Dispatcher:
             self._send(call, answer)
 
     def advance(self) -> None:
-        """Send what the driver has finished, and end a lease that has lapsed."""
+        """Send what the driver has finished, and end a lease that has lapsed or whose driver hangs."""
+        overdue = self._worker.timer.overdue()
         if lease := self._lease:
             while lease.queued and lease.queued[0][1].done():
                 call, future = lease.queued.popleft()
@@ -55,11 +57,18 @@ class Dispatcher:
                 self._send(call, answer)
             if lease.claim.done() and lease.claim.exception():
                 self._end(lease, lease.claim)
+            elif overdue:
+                log.error("%s", overdue)
+                for call, _ in lease.queued:
+                    self._send(call, Answer(wire.failure(overdue)))
+                self.release()
             elif lease.lapsed:
                 log.warning("the agent fell silent: removing the probe tilt")
                 self.release()
         for call in [call for call, future in self._waiting.items() if future.done()]:
             self._send(call, _outcome(self._waiting.pop(call)))
+        while overdue and self._waiting:
+            self._send(self._waiting.popitem()[0], Answer(wire.failure(overdue)))
         self._answer_readers()
 
     def release(self) -> None:
@@ -76,9 +85,11 @@ class Dispatcher:
 
     def _answer(self, call: Call, request: wire.Request, header: wire.Header) -> Answer | None:
         if request.op in ("describe", "status"):
-            return self._read(call)
+            return self._read(call, passive=request.op == "describe" or header.get("passive") is True)
         if request.op not in ("claim", "release", "heartbeat", *wire.COMMANDS):
             raise Refused(f"unknown operation {request.op[:40]!r}")
+        if overdue := self._worker.timer.overdue():
+            raise NoLease(str(overdue)) if request.op == "heartbeat" else overdue
         lease = self._lease if self._lease and self._lease.token == request.lease else None
         if lease:
             lease.renewed = time.monotonic()
@@ -147,10 +158,11 @@ class Dispatcher:
         lease.queued.append((call, self._worker.submit(run)))
         return None
 
-    def _read(self, call: Call) -> Answer | None:
+    def _read(self, call: Call, passive: bool) -> Answer | None:
         if (self._lease and self._lease.queued) or len(self._readers) >= MAX_WAITING:
             return self._last_reading(call)
-        self._reading = self._reading or self._worker.submit(self._guard.refresh)
+        if self._reading is None or (self._passive and not passive):
+            self._reading, self._passive = self._worker.submit(lambda: self._guard.refresh(passive)), passive
         self._readers.setdefault(call, time.monotonic() + FRESH_WAIT_S)
         return None
 
@@ -170,7 +182,10 @@ class Dispatcher:
             return self._description()
         guard = self._guard
         controlled = bool(self._lease or self._handing_back() or self._worker.unsafe)
-        return Answer(wire.encode_status(Status(guard.optics, guard.description.mode, controlled, guard.busy)))
+        busy = guard.busy or self._worker.timer.overdue() is not None
+        age_s = max(0.0, time.monotonic() - guard.read_at)
+        status = Status(guard.optics, guard.description.mode, controlled, busy, age_s)
+        return Answer(wire.encode_status(status) | {"readback_errors": guard.readback_errors()})
 
     def _description(self) -> Answer:
         return Answer(wire.encode_description(self._guard.description))

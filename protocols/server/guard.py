@@ -2,99 +2,175 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import math
+import time
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from protocols import wire
 from protocols.errors import Busy, MicroscopeError, Refused
-from protocols.microscope import Driver, Frame, Knob, Optics
+from protocols.microscope import RESOLUTION, Driver, Frame, Knob, KnobLimit, Optics
 from protocols.server.setpoint import ROUNDING, Setpoint
+from protocols.server.timed import CallTimer
 
 SETTLE_SLICE_S = 0.5  # a long wait is cut up, so that the end of a lease interrupts it
-UNTILTED = 1e-3  # of the largest probe tilt: the rounding of a readback
-_HELD = (*(knob.value for knob in Knob), "blanked")
+STEADY_READINGS = 3  # if so many agree, the readback has no noise to average
+NOISY_READINGS = 32
+AVERAGING_S = 1.0  # the longest that a slow driver is read for an average
+BUSY_S = 10.0  # how long an instrument that refused as busy is reported so without being asked again
+_USUAL_LIMITS = {"nm": KnobLimit(1000.0, 0.0), "rad": KnobLimit(3e-3, 0.0)}  # for the readback of an undeclared knob
 
 
 class GuardedDriver:
-    """`description`, `optics` and `busy` are the latest readings, which other threads may look at."""
+    """`description`, `optics`, `read_at` and `busy` are the latest readings, which other threads may look at.
 
-    def __init__(self, driver: Driver) -> None:
-        self._driver = driver
+    A `name` takes the place of the one that the driver gives.
+    """
+
+    def __init__(self, driver: Driver, timed: CallTimer, name: str | None = None) -> None:
+        self._driver, self._timed, self._name = driver, timed, name
+        self._sets_singly = type(driver).apply_changes is not Driver.apply_changes
         self._frames = 0
         self._probe_tilt = 0j  # as last commanded
         self._tilted = False  # a probe tilt was commanded, and its removal is not confirmed
         self._setpoints: dict[str, Setpoint] = {}
-        self.busy = False
+        self._refused_at = -math.inf
+        self.controlled = self.busy = False
         self._describe()
         self._origin = self._read()
-        self.untilt()  # a server that was killed may have left a tilt on
+        if not self._reads_untilted():  # a server that was killed may have left a tilt on
+            self._begin()
+            self.untilt()
 
-    def refresh(self) -> None:
+    def refresh(self, passive: bool = False) -> None:
+        """Read the instrument again. If reading interrupts its operator, not when `passive` or while it is busy."""
+        self.busy = bool(self._timed(self._driver.busy))
+        if self._driver.reading_interrupts and not self.controlled and (passive or self.busy):
+            self.busy |= time.monotonic() - self._refused_at < BUSY_S
+            return
         try:
-            self.busy = bool(self._driver.busy())
             self._describe()
             self._read()
         except Busy:
-            self.busy = True
+            self.busy, self._refused_at = True, time.monotonic()
 
     def claim(self) -> None:
-        self.refresh()
+        """Take control, and note where the knobs stand. Raises `Busy` if the operator has the instrument."""
+        if self._driver.reading_interrupts:
+            self.busy = bool(self._timed(self._driver.busy))
+        else:
+            self.refresh()
         if self.busy:
             raise Busy("the operator is using the microscope; try again when it is free")
-        self._driver.claim()
-        self._origin = self.optics
-        self._setpoints = {name: Setpoint(getattr(self.optics, name)) for name in _HELD}
+        try:
+            self._timed(self._driver.claim)
+        except Busy:
+            self.busy, self._refused_at = True, time.monotonic()
+            raise
+        try:
+            self._describe()
+            self._begin()
+        except BaseException:
+            self.release()
+            raise
+        self.controlled, self._refused_at = True, -math.inf
+
+    def release(self) -> None:
+        """Hand the instrument back to its operator."""
+        self.controlled = False
+        self._timed(self._driver.release)
 
     def set(self, changes: Mapping[str, Any]) -> Optics:
+        """Takes absolute values for some fields of `Optics`, and returns the readback."""
         self._apply(changes)
         return self._read()
 
     def expose(self, probe_tilt: complex, settle_s: float | None, wanted: Callable[[], bool]) -> Frame:
+        """Returns a frame at `probe_tilt` in rad, unless `wanted` turns false while the column settles."""
         self._apply({"probe_tilt": probe_tilt})
         remaining = self.description.settle_s if settle_s is None else settle_s
         while wanted():
-            self._driver.wait(min(remaining, SETTLE_SLICE_S))
+            self._timed(self._driver.wait, min(remaining, SETTLE_SLICE_S))
             if (remaining := remaining - SETTLE_SLICE_S) <= 0:
                 break
         if not wanted():
             raise MicroscopeError("control ended before the exposure")
         number, self._frames = self._frames, self._frames + 1
-        start = self._driver.now()
-        pixels = self._driver.expose()
-        middle = float(start + self._driver.now()) / 2
+        start = self._now()
+        pixels = self._timed(self._driver.expose)
+        middle = (start + self._now()) / 2
+        stamp = self._timed(self._driver.last_exposure_time)
+        if stamp is not None and not math.isfinite(stamp):
+            raise MicroscopeError(f"the driver stamped a frame with the time {stamp}")
         optics = self._read()
         self._describe()
-        return Frame(number, middle, pixels, optics, self.description.mode)
+        return Frame(number, middle if stamp is None else float(stamp), pixels, optics, self.description.mode)
 
     def untilt(self) -> None:
         """Remove the probe tilt and confirm it, or raise."""
         with suppress(Exception):  # a broken readback must not keep the tilt on
-            self._read()
+            self._read(held=True)
         if not self._tilted and self._reads_untilted():
             return
-        self._driver.apply(self._held(0j))
-        self._read()
+        self._write(self._held(0j), {"probe_tilt"})
+        self._read(held=True)
         if not self._reads_untilted():
-            self._driver.wait(self.description.settle_s)
-            self._read()
+            self._timed(self._driver.wait, min(self.description.settle_s, self._driver.call_timeout_s / 2))
+            self._read(held=True)
         if not self._reads_untilted():
             raise MicroscopeError(f"it still reads {abs(self.optics.probe_tilt) * 1e3:.3g} mrad")
         self._probe_tilt, self._tilted = 0j, False
 
+    def readback_errors(self) -> dict[str, dict[str, float]]:
+        """Returns the size of each knob's offset and noise, in its own units, by its name on the wire."""
+        found = {name: {"offset": abs(each.offset), "noise": each.noise} for name, each in self._setpoints.items()}
+        return {wire.wire_name(name): errors for name, errors in found.items() if any(errors.values())}
+
     def _reads_untilted(self) -> bool:
-        return abs(self.optics.probe_tilt) <= UNTILTED * self.description.max_probe_tilt
+        return abs(self.optics.probe_tilt) <= RESOLUTION * self.description.max_probe_tilt
+
+    def _now(self) -> float:
+        return float(self._timed(self._driver.now))
 
     def _describe(self) -> None:
-        self.description = _checked(self._driver.describe(), wire.encode_description, wire.decode_description)
+        found = _checked(self._timed(self._driver.describe), wire.encode_description, wire.decode_description)
+        if self._name:
+            found = replace(found, name=self._name, former_names=(found.name, *found.former_names))
+        self.description = found
 
-    def _read(self) -> Optics:
-        self.optics: Optics = _checked(self._driver.read(), wire.encode_optics, wire.decode_optics)
-        now = self._driver.now()
-        for name, setpoint in self._setpoints.items():
-            setpoint.observe(getattr(self.optics, name), now)
-        return self.optics
+    def _reading(self) -> Optics:
+        return _checked(self._timed(self._driver.read), wire.encode_optics, wire.decode_optics)
+
+    def _readings(self) -> list[Optics]:
+        """A few, or enough to average if they differ."""
+        readings, end = [self._reading() for _ in range(STEADY_READINGS)], time.monotonic() + AVERAGING_S
+        if any(reading[knob] != readings[0][knob] for reading in readings for knob in Knob):
+            while len(readings) < NOISY_READINGS and time.monotonic() < end:
+                readings.append(self._reading())
+        return readings
+
+    def _read(self, held: bool = False) -> Optics:
+        """The setpoints follow the readings only under control, since `_begin` takes up what happened in between."""
+        optics, now = self._reading(), self._now()
+        if held or self.controlled:
+            seen: dict[str, Any] = {name: p.observe(getattr(optics, name), now) for name, p in self._setpoints.items()}
+            optics = replace(optics, **seen)
+        self.optics: Optics = optics
+        self.read_at = time.monotonic()
+        return optics
+
+    def _begin(self) -> None:
+        readings = self._readings()
+        setpoints = self._setpoints | {"blanked": Setpoint(readings[-1].blanked)}
+        for knob in Knob:
+            values = [getattr(reading, knob.value) for reading in readings]
+            limit = self.description.knobs.get(knob, _USUAL_LIMITS[wire.UNITS[knob]])
+            setpoints.setdefault(knob.value, Setpoint(values[-1], limit)).begin(values)
+        self._setpoints = setpoints
+        self.optics, self.read_at = readings[-1], time.monotonic()
+        self.optics = self._origin = self._held(self.optics.probe_tilt)
 
     def _held(self, probe_tilt: complex) -> Optics:
         values: dict[str, Any] = {name: setpoint.value for name, setpoint in self._setpoints.items()}
@@ -105,13 +181,34 @@ class GuardedDriver:
         held = self._held(self._probe_tilt)
         wanted = replace(held, **changes)
         self._require_within_limits(held, wanted)
+        moved = {knob.value for knob in Knob if wanted[knob] != held[knob]}
+        unknown = {name for name, setpoint in self._setpoints.items() if setpoint.offset_unknown}
+        if self._sets_singly and (first_moves := unknown & moved):
+            self._write(held, first_moves)
+            self._take_out_offsets(held, first_moves)
         self._tilted |= bool(wanted.probe_tilt)
-        self._driver.apply(wanted)
+        self._write(wanted, moved | (changes.keys() & {"probe_tilt", "blanked"}))
         self._probe_tilt = wanted.probe_tilt
         self.optics = replace(self.optics, probe_tilt=wanted.probe_tilt)
         # Only now: a setting that the driver refused must not ride along with the next command.
         for name in changes.keys() & self._setpoints.keys():
-            self._setpoints[name].command(changes[name], self._driver.now())
+            self._setpoints[name].command(changes[name], self._now())
+        if not self._sets_singly and unknown - moved:
+            self._take_out_offsets(wanted, unknown - moved)
+
+    def _take_out_offsets(self, optics: Optics, names: Collection[str]) -> None:
+        """These knobs were sent their own readings. One that now reads otherwise has an offset, and is put back."""
+        readings = self._readings()
+        moved = {name for name in names if self._setpoints[name].measure_offset([getattr(r, name) for r in readings])}
+        if moved:
+            self._write(optics, moved)
+
+    def _write(self, optics: Optics, changed: Collection[str]) -> None:
+        sent: dict[str, Any] = {name: each.to_send(getattr(optics, name)) for name, each in self._setpoints.items()}
+        if self._sets_singly:
+            self._timed(self._driver.apply_changes, replace(optics, **sent), changed)
+        else:
+            self._timed(self._driver.apply, replace(optics, **sent))
 
     def _require_within_limits(self, held: Optics, wanted: Optics) -> None:
         _require(abs(wanted.probe_tilt), self.description.max_probe_tilt, "probe_tilt", "is")

@@ -33,10 +33,19 @@ TICK_S = 0.05
 
 
 class Server:
-    """Binds and reads the driver when it is made. `run` serves until `stop`, which any thread may call."""
+    """Binds and reads the driver when it is made. `run` serves until `stop`, which any thread may call.
+
+    `name` is the instrument's own name, in place of the one that its driver gives.
+    """
 
     def __init__(
-        self, driver: Driver, address: str, security: Security = LOOPBACK_ONLY, tamper: Tamper | None = None
+        self,
+        driver: Driver,
+        address: str,
+        security: Security = LOOPBACK_ONLY,
+        tamper: Tamper | None = None,
+        *,
+        name: str | None = None,
     ) -> None:
         self._tamper = tamper
         self._instance = secrets.token_hex(8)
@@ -46,7 +55,7 @@ class Server:
         with ExitStack() as stack:
             self._bell, self._ringer = (stack.enter_context(end) for end in socket.socketpair())
             self._ringer.setblocking(False)
-            worker = Worker(driver, self._wake)
+            worker = Worker(driver, self._wake, name)
             stack.callback(worker.stop)
             self._socket = stack.enter_context(zmq.Context()).socket(zmq.ROUTER)
             self._socket.maxmsgsize = MAX_REQUEST_BYTES
@@ -100,14 +109,21 @@ class Server:
                 heapq.heappush(self._delayed, (time.monotonic() + delay, next(self._order), [call.route, *message]))
 
 
-def serve(driver: Driver, address: str, security: Security = LOOPBACK_ONLY, tamper: Tamper | None = None) -> None:
+def serve(
+    driver: Driver,
+    address: str,
+    security: Security = LOOPBACK_ONLY,
+    tamper: Tamper | None = None,
+    *,
+    name: str | None = None,
+) -> None:
     """Serve until SIGINT or SIGTERM, then remove the probe tilt and close the driver."""
-    server = Server(driver, address, security, tamper)
+    server = Server(driver, address, security, tamper, name=name)
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-                number = getattr(signal, name, None)
-                if number and not (name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):  # nohup
+            for kind in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+                number = getattr(signal, kind, None)
+                if number and not (kind == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):  # nohup
                     stack.callback(signal.signal, number, signal.signal(number, lambda *_: server.stop()))
         announce(server.address)
         server.run()

@@ -14,6 +14,7 @@ from protocols import wire
 from protocols.errors import MicroscopeError, TiltloopError
 from protocols.microscope import Driver
 from protocols.server.guard import GuardedDriver
+from protocols.server.timed import CallTimer
 
 RETRY_S = 0.25
 UNTILT_ATTEMPTS = 4  # before the failure is reported; the attempts go on after that
@@ -23,15 +24,16 @@ log = logging.getLogger("tiltloop.server")
 
 
 class Worker:
-    def __init__(self, driver: Driver, wake: Callable[[], None]) -> None:
+    def __init__(self, driver: Driver, wake: Callable[[], None], name: str | None = None) -> None:
         self._driver, self._wake = driver, wake
+        self.timer = CallTimer(driver.call_timeout_s)
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()
         self._claimed = False  # an agent had control, and the safe state is not yet reached
         self.unsafe = False  # removing the probe tilt has failed and is being retried
         self._thread = threading.Thread(target=self._run, name="driver", daemon=True)
         self._thread.start()
         try:
-            self.guard: GuardedDriver = self.submit(lambda: GuardedDriver(driver)).result()
+            self.guard: GuardedDriver = self.submit(lambda: GuardedDriver(driver, self.timer, name)).result()
         except Exception as error:
             self.stop()
             if isinstance(error, TiltloopError):
@@ -58,7 +60,7 @@ class Worker:
         self._claimed = self.unsafe = problem is not None
         try:
             if first_failure or problem is None:
-                self._driver.release()
+                self.guard.release()
         finally:
             if problem is not None:
                 message = f"the probe tilt could not be removed ({problem}); check the beam tilt at the microscope"
