@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from sim.faults import Fault
+from sim.labs import named_scenario
 from sim.process import MicroscopeProcess
-from sim.scenario import Beam, Camera, Drift, Knobs, Scenario, Start, load_scenario
+from sim.scenario import Beam, Camera, Drift, Knobs, Lens, Misalignment, Sample, Scenario, Start, load_scenario
 
 if TYPE_CHECKING:
     from sim.microscope import VirtualMicroscope
@@ -17,11 +18,15 @@ __all__ = [
     "Drift",
     "Fault",
     "Knobs",
+    "Lens",
     "MicroscopeProcess",
+    "Misalignment",
+    "Sample",
     "Scenario",
     "Start",
     "VirtualMicroscope",
     "load_scenario",
+    "named_scenario",
 ]
 
 

@@ -5,15 +5,14 @@ from __future__ import annotations
 import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
-import msgspec
 import typer
 
 from protocols import TiltloopError
 from protocols.options import DEFAULT_ADDRESS, Allow, Bind, Insecure, Keys
-from protocols.settings import validate
-from sim.scenario import Scenario, load_scenario
+from sim.labs import LABS, named_scenario
+from sim.scenario import BuiltInSpecimen, load_scenario, overridden
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
 
@@ -24,8 +23,13 @@ def sim(
     scenario: Annotated[
         Path | None, typer.Option(metavar="TOML", help="Settings and faults; see docs/simulator.md. Options win.")
     ] = None,
+    lab: Annotated[
+        str, typer.Option(metavar="NAME", help=f"{', '.join(LABS)}. A scenario file and options win.")
+    ] = "gold-foil",
     seed: Annotated[int | None, typer.Option(min=0, help="The same seed gives the same microscope.")] = None,
-    specimen: Annotated[str | None, typer.Option(help="gold, carbon, crystal, vacuum, or a micrograph's path.")] = None,
+    specimen: Annotated[
+        str | None, typer.Option(help=f"{', '.join(get_args(BuiltInSpecimen))}, or a micrograph's path.")
+    ] = None,
     preset: Annotated[str | None, typer.Option(help="uncorrected (Cs 2.7 mm), or corrected.")] = None,
     size: Annotated[int | None, typer.Option(help="The side of a frame, in pixels.")] = None,
     frame_period_s: Annotated[float | None, typer.Option(help="Settling plus exposure. 0 is --unpaced.")] = None,
@@ -45,7 +49,7 @@ def sim(
     from sim.microscope import VirtualMicroscope
     from sim.service import run
 
-    base = load_scenario(scenario) if scenario else Scenario()
+    base = load_scenario(scenario, named_scenario(lab)) if scenario else named_scenario(lab)
     options: dict[str, Any] = {
         "seed": seed,
         "specimen": specimen,
@@ -53,10 +57,10 @@ def sim(
         "frame_period_s": frame_period_s,
         "paced": False if unpaced else None,
         "miscalibrated": miscalibrated or None,
-        "camera": None if size is None else msgspec.to_builtins(base.camera) | {"shape": (size, size)},
+        "camera": None if size is None else {"shape": (size, size)},
     }
-    table = msgspec.to_builtins(base) | {key: value for key, value in options.items() if value is not None}
-    microscope = VirtualMicroscope(validate(table, Scenario, "the command line"), truth_file)
+    table = {key: value for key, value in options.items() if value is not None}
+    microscope = VirtualMicroscope(overridden(base, table, "the command line"), truth_file)
     run(microscope, bind, Security(keys, allow, insecure))
 
 

@@ -1,9 +1,10 @@
-"""A counting camera with a fixed gain pattern and hot pixels."""
+"""A camera with a fixed gain pattern, hot pixels and, if it does not count electrons, a scintillator's blur."""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.random import Generator
+from scipy import ndimage
 
 from protocols.arrays import Pixels, Reals
 from sim.scenario import Camera
@@ -18,6 +19,7 @@ _BLOCK_ROWS = 64  # at a time stay in the processor's cache
 class Detector:
     def __init__(self, camera: Camera, rng: Generator) -> None:
         self._shot_noise = camera.shot_noise
+        self._blur_px = camera.blur_px
         self._rng = rng
         pattern = np.sqrt(1 - _COLUMN_SHARE**2) * rng.standard_normal(camera.shape)
         pattern += _COLUMN_SHARE * rng.standard_normal(camera.shape[1])
@@ -26,6 +28,14 @@ class Detector:
         self._response = (camera.dose_per_pixel * gain).astype(np.float32)
 
     def record(self, intensity: Reals | float) -> Pixels:
+        electrons = self._arrivals(intensity)
+        if not self._blur_px:
+            return electrons
+        # The light of each electron spreads, so the shot noise is blurred with the image.
+        light: Reals = ndimage.gaussian_filter(electrons, self._blur_px, output=np.float32, truncate=3)
+        return np.rint(light).astype(np.uint16) if self._shot_noise else light
+
+    def _arrivals(self, intensity: Reals | float) -> Pixels:
         mean: Reals = self._response * intensity
         if not self._shot_noise:
             return mean

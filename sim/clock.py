@@ -9,16 +9,17 @@ _IDLE_S = 1.0
 
 
 class Clock:
-    def __init__(self, period_s: float, *, paced: bool) -> None:
+    def __init__(self, period_s: float, *, paced: bool, real_pauses: bool = True) -> None:
         self.settle_s = period_s / 2
         self._period_s = period_s
         self._paced = paced
+        self._real_pauses = real_pauses
         self._time = 0.0
         self._frame_end = 0.0
         self._frame_end_on_wall: float | None = None
 
     def now(self) -> float:
-        if self._frame_end_on_wall is not None:
+        if self._real_pauses and self._frame_end_on_wall is not None:
             idle = time.perf_counter() - self._frame_end_on_wall
             if idle > _IDLE_S:
                 self._time = max(self._time, self._frame_end + idle)

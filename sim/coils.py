@@ -22,7 +22,7 @@ _TRUSTED_FOCUS_ERROR = 0.001
 
 
 @dataclass(frozen=True)
-class Response:
+class CoilResponse:
     """A knob at z acts as gain·z + mirror·conj(z), which is any real 2×2 map."""
 
     gain: complex = 1
@@ -38,24 +38,24 @@ class Response:
         return self.gain * setting + self.mirror * setting.conjugate()
 
 
-def factory_response(knob: Knob, knobs: Knobs, rng: Generator) -> Response:
+def factory_response(knob: Knob, knobs: Knobs, rng: Generator) -> CoilResponse:
     error = knobs.gain_error * rng.uniform(0.6, 1.2) * rng.choice([-1, 1])
-    return Response(gain=float(1 + error), lag=knobs.hysteresis * _LAG[knob])
+    return CoilResponse(gain=float(1 + error), lag=knobs.hysteresis * _LAG[knob])
 
 
-def miscalibrated_response(knob: Knob, knobs: Knobs, rng: Generator) -> Response:
+def miscalibrated_response(knob: Knob, knobs: Knobs, rng: Generator) -> CoilResponse:
     if knob is Knob.DEFOCUS:
-        return Response(gain=1 + _TRUSTED_FOCUS_ERROR * rng.uniform(-1, 1), lag=knobs.hysteresis * _LAG[knob])
+        return CoilResponse(gain=1 + _TRUSTED_FOCUS_ERROR * rng.uniform(-1, 1), lag=knobs.hysteresis * _LAG[knob])
     scale = exp(rng.uniform(-1, 1) * log(_MAX_SCALE[knob]))
     main, skew = scale * np.array([1, rng.uniform(0, _MAX_SKEW)]) * np.exp(2j * np.pi * rng.random(2))
     gain, mirror = (skew, main) if rng.random() < 0.5 else (main, skew)
-    return Response(complex(gain), complex(mirror), backlash=rng.uniform(0.3, 1) * _MAX_BACKLASH[knob] / scale)
+    return CoilResponse(complex(gain), complex(mirror), backlash=rng.uniform(0.3, 1) * _MAX_BACKLASH[knob] / scale)
 
 
 class Coil:
     """One knob's state. Its value approaches `goal` exponentially."""
 
-    def __init__(self, response: Response, time_constant_s: float) -> None:
+    def __init__(self, response: CoilResponse, time_constant_s: float) -> None:
         self.response = response
         self.efficiency = 1.0  # of further moves: 0 when stuck, −1 when reversed
         self.goal = 0j

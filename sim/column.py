@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from cmath import rect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import radians
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from protocols import Knob, KnobLimit, Optics
-from sim.coils import Coil, Response, factory_response, miscalibrated_response
+from sim.coils import Coil, CoilResponse, factory_response, miscalibrated_response
 from sim.faults import Fault
-from sim.presets import MAX_PROBE_TILT, PRESETS, misalignment
+from sim.presets import data_sheet, misalignment
 from sim.scenario import Scenario
 from sim.wavefront import Wavefront
 
@@ -21,24 +23,28 @@ _SETTLES_IN_TIME = 0.05
 _SETTLES_LATE = (0.5, 1.5)
 
 
-class Column:
+class VirtualColumn:
     def __init__(self, scenario: Scenario, settle_s: float, rng: Generator) -> None:
-        sheet = PRESETS[scenario.preset]
+        sheet = data_sheet(scenario.preset, scenario.lens.cs_nm)
+        self._knobs = scenario.knobs
         self.optics = Optics()
         self.cs_nm = sheet.cs_nm
-        self._baseline = Wavefront.of(misalignment(sheet, rng) | scenario.start.given())
+        self._baseline = Wavefront.of(misalignment(sheet, scenario.misalignment, rng) | scenario.start.given())
         self._jumps = [complex(z) for z in scenario.knobs.image_jump * np.exp(2j * np.pi * rng.random(2))]
-        # A calibrated column's probe tilt is exact. A miscalibrated one's goes through the standing tilt's coils.
+        # Only on a miscalibrated column does the probe tilt share the standing tilt's errors and backlash.
         self._shared_tilt_coil = scenario.miscalibrated
         draw = miscalibrated_response if scenario.miscalibrated else factory_response
         time_constant_s = settle_s * (rng.uniform(*_SETTLES_LATE) if scenario.miscalibrated else _SETTLES_IN_TIME)
         self.coils = {knob: Coil(draw(knob, scenario.knobs, rng), time_constant_s) for knob in Knob}
-        self._probe = Coil(Response(), time_constant_s)
-        self.max_probe_tilt = MAX_PROBE_TILT / self._unit(Knob.BEAM_TILT)
+        self._probe = Coil(CoilResponse(), time_constant_s)
+        self.max_probe_tilt = self._knobs.max_probe_tilt_mrad / 1e3 / self._unit(Knob.BEAM_TILT)
         self.limits = {
             knob: KnobLimit(limit.step / self._unit(knob), limit.total / self._unit(knob))
             for knob, limit in sheet.knobs.items()
         }
+        error = rect(1 + self._knobs.tilt_scale_error, radians(self._knobs.tilt_angle_deg))
+        for coil in (self.coils[Knob.BEAM_TILT], self._probe):
+            coil.response = replace(coil.response, gain=error * coil.response.gain, mirror=error * coil.response.mirror)
 
     @property
     def probe_coil(self) -> Coil:
@@ -53,6 +59,8 @@ class Column:
                 coil.efficiency = efficiency
 
     def apply(self, optics: Optics, time: float) -> None:
+        if step := self._knobs.focus_step_nm:
+            optics = replace(optics, defocus=step * round(optics.defocus / step, 0))
         settings = {coil: optics[knob] for knob, coil in self.coils.items()}
         settings[self.probe_coil] = settings.get(self.probe_coil, 0) + optics.probe_tilt
         for coil, setting in settings.items():
@@ -65,18 +73,22 @@ class Column:
         self.apply(replace(self.optics, **changes), time)
 
     def tilt(self, time: float) -> complex:
-        return self.coils[Knob.BEAM_TILT].value(time) + self._probe.value(time)
+        return self._saturated(self.coils[Knob.BEAM_TILT].value(time) + self._probe.value(time))
+
+    def coil_shift(self, tilt: complex) -> complex:
+        """The image shift in nm that the coils add to the aberrations' at this true tilt."""
+        return complex(*self._knobs.tilt_shift_nm_rad) * tilt
 
     def wavefront(self, time: float) -> Wavefront:
         return self._wavefront({knob: coil.value(time) for knob, coil in self.coils.items()})
 
     def standing_tilt(self) -> complex:
         """The true tilt once the probe tilt is removed."""
-        return self.coils[Knob.BEAM_TILT].goal_at(self.optics.beam_tilt)
+        return self._saturated(self.coils[Knob.BEAM_TILT].goal_at(self.optics.beam_tilt))
 
     def settled_tilt(self) -> complex:
         """The true tilt that the present settings come to, probe tilt included."""
-        return self.coils[Knob.BEAM_TILT].goal + self._probe.goal
+        return self._saturated(self.coils[Knob.BEAM_TILT].goal + self._probe.goal)
 
     def settled_wavefront(self) -> Wavefront:
         return self._wavefront({knob: coil.goal for knob, coil in self.coils.items()})
@@ -84,6 +96,9 @@ class Column:
     def disturb(self, change: Mapping[str, complex]) -> None:
         """Add to the effective aberrations about the standing tilt."""
         self._baseline += Wavefront.of(change).about(-self.standing_tilt())
+
+    def _saturated(self, tilt: complex) -> complex:
+        return tilt * (1 - self._knobs.tilt_cubic * abs(1e3 * tilt / self._knobs.max_probe_tilt_mrad) ** 2)
 
     def _wavefront(self, values: Mapping[Knob, complex]) -> Wavefront:
         defocus, stigmator = values[Knob.DEFOCUS], values[Knob.STIGMATOR]

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from math import exp, sqrt
+from math import ceil, exp, sqrt
 
 import numpy as np
 from numpy.random import Generator
 
-from sim.scenario import Drift
+from sim.scenario import WANDER_TIME_S, Drift
 
 _RELAXATION_S = 20.0  # of the stage's creep after its last move
-_WANDER_S = 60.0  # the correlation time of its velocity
+# The velocity is integrated in steps of a share of its correlation time. The default time is long beside any frame.
+_STEPS_PER_WANDER_TIME = 4
+_MOST_STEPS = 200
 
 
 class Drifting:
@@ -24,9 +26,16 @@ class Drifting:
         self._wander = drift.stage_wander_nm_s * self._normal()
 
     def advance(self, time: float) -> None:
+        if 0 < self._drift.wander_time_s < WANDER_TIME_S:
+            steps = min(_MOST_STEPS, _STEPS_PER_WANDER_TIME * (time - self._time) / self._drift.wander_time_s)
+            for between in np.linspace(self._time, time, ceil(steps) + 1)[1:-1]:
+                self._step(float(between))
+        self._step(time)
+
+    def _step(self, time: float) -> None:
         drift, step = self._drift, time - self._time
         relaxing = _RELAXATION_S * (exp(-self._time / _RELAXATION_S) - exp(-time / _RELAXATION_S))
-        memory = exp(-step / _WANDER_S)
+        memory = exp(-step / drift.wander_time_s) if drift.wander_time_s else 0.0
         wander = memory * self._wander + drift.stage_wander_nm_s * sqrt(1 - memory**2) * self._normal()
         self.stage += self._creep * (step + relaxing) / 2 + step * (self._wander + wander) / 2
         self.aberrations["c20"] += drift.defocus_nm_s * step + drift.defocus_walk_nm * sqrt(step) * self._normal().real

@@ -10,17 +10,19 @@ from time import monotonic
 import numpy as np
 
 from protocols import Busy, Description, Driver, Knob, Mode, Optics
-from protocols.arrays import Pixels
+from protocols.arrays import Pixels, Reals
 from protocols.truth import write_truth
 from sim.camera import Detector
 from sim.clock import Clock
-from sim.coils import Response
-from sim.column import Column
+from sim.coils import CoilResponse
+from sim.column import VirtualColumn
 from sim.drift import Drifting
 from sim.faults import Fault, Kind, active
+from sim.grid import Grid
 from sim.imaging import Objective, specimen_shape
 from sim.scenario import FRAME_PERIOD_S, Scenario
-from sim.specimens import exit_wave
+from sim.specimens import make_specimen
+from sim.tilted_stage import TiltedStage
 from sim.wavefront import Wavefront
 
 _CAMERA_PIXEL_NM = 14_000.0
@@ -36,8 +38,10 @@ class VirtualMicroscope(Driver):
         self.on_restart: Callable[[], None] = lambda: None
         column, self._specimen_seed, detector, drift = np.random.SeedSequence(scenario.seed).spawn(4)
         period_s = scenario.frame_period_s
-        self._clock = Clock(period_s or FRAME_PERIOD_S, paced=scenario.paced and period_s > 0)
-        self._column = Column(scenario, self._clock.settle_s, np.random.default_rng(column))
+        self._clock = Clock(
+            period_s or FRAME_PERIOD_S, paced=scenario.paced and period_s > 0, real_pauses=scenario.real_pauses
+        )
+        self._column = VirtualColumn(scenario, self._clock.settle_s, np.random.default_rng(column))
         self._detector = Detector(scenario.camera, np.random.default_rng(detector))
         self._drifting = Drifting(scenario.drift, np.random.default_rng(drift))
         self._magnify(scenario.camera.pixel_size_nm)
@@ -48,9 +52,10 @@ class VirtualMicroscope(Driver):
         self._write_truth()
 
     def describe(self) -> Description:
+        declared_nm = self._pixel_nm * (1 + self.scenario.camera.pixel_size_error)
         return Description(
             name=f"virtual TEM ({self.scenario.preset})",
-            mode=Mode(self.scenario.beam.voltage_kv, self._pixel_nm, round(_CAMERA_PIXEL_NM / self._pixel_nm)),
+            mode=Mode(self.scenario.beam.voltage_kv, declared_nm, round(_CAMERA_PIXEL_NM / declared_nm)),
             knobs=self._column.limits,
             max_probe_tilt=self._column.max_probe_tilt,
             settle_s=self._clock.settle_s,
@@ -93,10 +98,13 @@ class VirtualMicroscope(Driver):
         self._write_truth()
 
     def truth(self) -> dict[str, complex]:
-        """The effective aberrations in nm about the standing tilt, with no probe tilt."""
+        """The effective aberrations in nm about the standing tilt, with no probe tilt.
+
+        The defocus is that of the specimen's middle plane at the centre of the field.
+        """
         return self._aberrations_about(self._column.standing_tilt())
 
-    def response(self, knob: Knob) -> Response:
+    def response(self, knob: Knob) -> CoilResponse:
         """What this knob really does."""
         return self._column.coils[knob].response
 
@@ -127,8 +135,13 @@ class VirtualMicroscope(Driver):
             self._magnify(pixel_nm)
 
     def _magnify(self, pixel_nm: float) -> None:
-        shape, rng = self.scenario.camera.shape, np.random.default_rng(self._specimen_seed)
-        self._objective = Objective(exit_wave(self.scenario.specimen, specimen_shape(shape), pixel_nm, rng), shape)
+        scenario, frame = self.scenario, self.scenario.camera.shape
+        grid = Grid.of(specimen_shape(frame), pixel_nm, scenario.beam, scenario.camera)
+        self._specimen = make_specimen(
+            scenario.specimen, scenario.sample, grid, np.random.default_rng(self._specimen_seed)
+        )
+        self._objective = Objective(grid, frame, scenario.beam, scenario.lens)
+        self._stage = TiltedStage(scenario.sample, grid, frame) if scenario.sample.tilt_deg else None
         self._pixel_nm = pixel_nm
 
     def _render(self, time: float) -> Pixels:
@@ -136,14 +149,30 @@ class VirtualMicroscope(Driver):
         wavefront = self._column.wavefront(time) + Wavefront.of(self._drifting.aberrations)
         tilt = self._column.tilt(time)
         self._tilt = (self._tilt + tilt) / 2 if self._active("unsettled") else tilt
-        position = self._drifting.stage + self._drifting.vibration()
+        position = self._drifting.stage + self._drifting.vibration() + self._column.coil_shift(self._tilt)
         self.true_shift = wavefront.about(self._tilt).aberrations()["c11"] + position
         if self.read().blanked or self._active("blanked_beam"):
             return self._detector.record(0.0)
         if self._active("specimen_lost"):
             return self._detector.record(1.0)
-        image = self._objective.image(wavefront, self._tilt, position, self.scenario.beam, self._pixel_nm)
-        return self._detector.record(image)
+        return self._detector.record(self._image(wavefront, position))
+
+    def _image(self, wavefront: Wavefront, position: complex) -> Reals:
+        tilt, objective = self._tilt, self._objective
+        spectrum = self._specimen.expose(tilt)
+        if self._stage:
+            # The stage slides the specimen in its own plane. Only the probe tilt moves that plane's image.
+            now, standing = (
+                wavefront.about(each).aberrations()["c11"] + self._column.coil_shift(each)
+                for each in (tilt, self._column.standing_tilt())
+            )
+            wave = objective.wave(spectrum, wavefront, tilt, position, whole=True)
+            image = self._stage.image(wave, tilt, now - standing)
+        else:
+            image = abs(objective.wave(spectrum, wavefront, tilt, position)) ** 2
+        if self._specimen.foil:
+            image += self._specimen.foil.ghosts(objective, wavefront, tilt, position)
+        return image
 
     def _write_truth(self) -> None:
         if self._truth_file:  # a tilt that is left on counts, whatever its name

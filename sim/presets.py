@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 
 from protocols import Knob, KnobLimit
-from sim.scenario import Preset
+from sim.scenario import Misalignment, Preset
 
-MAX_PROBE_TILT = 20e-3
 _FOCUS_AND_STIGMATOR = {Knob.DEFOCUS: KnobLimit(2000.0, 20_000.0), Knob.STIGMATOR: KnobLimit(500.0, 3000.0)}
 
 
@@ -28,18 +27,28 @@ PRESETS: Mapping[Preset, DataSheet] = {
 }
 
 
-def misalignment(sheet: DataSheet, rng: Generator) -> dict[str, complex]:
-    def any_azimuth(smallest: float, largest: float) -> complex:
-        return complex(rng.uniform(smallest, largest) * np.exp(2j * np.pi * rng.random()))
+def data_sheet(preset: Preset, cs_nm: float | None) -> DataSheet:
+    """The preset's sheet, with another declared Cs if one is given. That is known as well as either preset's."""
+    if cs_nm is None:
+        return PRESETS[preset]
+    share = PRESETS["uncorrected"].cs_error_nm / PRESETS["uncorrected"].cs_nm
+    return replace(PRESETS[preset], cs_nm=cs_nm, cs_error_nm=max(share * abs(cs_nm), PRESETS["corrected"].cs_error_nm))
+
+
+def misalignment(sheet: DataSheet, sizes: Misalignment, rng: Generator) -> dict[str, complex]:
+    """Draw the aberrations at the start, in nm."""
+
+    def any_azimuth(largest: float, span: float = 10) -> complex:
+        return complex(rng.uniform(largest / span, largest) * np.exp(2j * np.pi * rng.random()))
 
     return {
-        "c20": -500 + rng.uniform(-1500, 1500),
-        "c22": any_azimuth(30, 300),
-        "c31": any_azimuth(1000, 10_000),
-        "c33": any_azimuth(50, 500),
+        "c20": sizes.about_defocus_nm + rng.uniform(-sizes.defocus_nm, sizes.defocus_nm),
+        "c22": any_azimuth(sizes.astigmatism_nm),
+        "c31": any_azimuth(sizes.coma_nm),
+        "c33": any_azimuth(sizes.threefold_nm),
         "c40": sheet.cs_nm + sheet.cs_error_nm * rng.uniform(-1, 1),
-        "c42": any_azimuth(2000, 20_000),
-        "c44": any_azimuth(1000, 10_000),
-        "c51": any_azimuth(50_000, 200_000),
+        "c42": any_azimuth(sizes.fourth_order_nm),
+        "c44": any_azimuth(sizes.fourth_order_nm / 2),
+        "c51": any_azimuth(sizes.fifth_order_nm, span=4),
         "c60": rng.uniform(2e6, 5e6),
     }

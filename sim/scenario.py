@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 from msgspec import Meta
 
-from protocols.settings import Section, load_settings, settings_text
+from protocols.settings import Section, read_toml, settings_text, validate
 from sim.faults import Fault
 
-BuiltInSpecimen = Literal["gold", "carbon", "crystal", "vacuum"]
+BuiltInSpecimen = Literal["gold", "carbon", "crystal", "vacuum", "film", "islands", "stain", "ice", "foil"]
 Preset = Literal["uncorrected", "corrected"]
 MIN_SIDE, MAX_SIDE = 32, 4096
 MAX_PERIOD_S = 10.0
 FRAME_PERIOD_S = 0.1
+WANDER_TIME_S = 60.0
 
 Side = Annotated[int, Meta(ge=MIN_SIDE, le=MAX_SIDE)]
 Amount = Annotated[float, Meta(ge=0, le=1e4)]
 Rate = Annotated[float, Meta(ge=-1e4, le=1e4)]
 Fraction = Annotated[float, Meta(ge=0, le=0.5)]
 Length = Annotated[float, Meta(ge=-1e8, le=1e8)]
+Size = Annotated[float, Meta(ge=0, le=1e8)]
+RelativeError = Annotated[float, Meta(ge=-0.5, le=0.5)]
+Degrees = Annotated[float, Meta(ge=-360, le=360)]
+Milliradians = Annotated[float, Meta(ge=0.1, le=100)]
 
 
 class Start(Section, frozen=True):
@@ -45,6 +50,36 @@ class Start(Section, frozen=True):
         }
 
 
+class Misalignment(Section, frozen=True):
+    """The largest aberrations that the seed draws."""
+
+    about_defocus_nm: Length = -500.0  # the defocus that the column should have
+    defocus_nm: Size = 1500.0  # to either side of that
+    astigmatism_nm: Size = 300.0
+    coma_nm: Size = 10_000.0
+    threefold_nm: Size = 500.0
+    fourth_order_nm: Size = 20_000.0  # c42, and twice c44
+    fifth_order_nm: Size = 200_000.0  # c51
+
+
+class Sample(Section, frozen=True):
+    """The specimen's thickness, its stability, and the stage's tilt."""
+
+    thickness_nm: Annotated[float, Meta(ge=0.3, le=200)] | None = None  # if absent, what is usual for the specimen
+    change_per_frame: Annotated[float, Meta(ge=0, le=1)] = 0.0  # the share of an amorphous film's power that is new
+    tilt_deg: Annotated[float, Meta(ge=-70, le=70)] = 0.0
+    tilt_azimuth_deg: Degrees = 0.0  # from x towards y: the direction in which the defocus rises
+
+
+class Lens(Section, frozen=True):
+    """The objective lens, and what is in its back focal plane."""
+
+    cs_nm: Length | None = None  # as declared; if absent, the preset's
+    aperture_mrad: Milliradians | None = None  # the radius; if absent there is no aperture
+    aperture_offset_mrad: tuple[Rate, Rate] = (0.0, 0.0)
+    phase_plate_deg: Degrees = 0.0  # of the scattered wave; a positive shift adds to the contrast of underfocus
+
+
 class Beam(Section, frozen=True):
     voltage_kv: Annotated[float, Meta(ge=20, le=3000)] = 300.0
     convergence_mrad: Amount = 0.015  # one sigma of the source's angles, per axis
@@ -58,6 +93,10 @@ class Camera(Section, frozen=True):
     gain_error: Fraction = 0.02  # rms of the fixed pattern
     hot_pixel_fraction: Fraction = 5e-5
     shot_noise: bool = True  # without it frames are float32, not uint16
+    blur_px: Annotated[float, Meta(ge=0, le=10)] = 0.0  # one sigma of a scintillator's point spread
+    anisotropy: Annotated[float, Meta(ge=0, le=0.2)] = 0.0  # the largest magnification over the smallest, minus 1
+    anisotropy_deg: Degrees = 0.0  # the direction of the largest, from x towards y
+    pixel_size_error: RelativeError = 0.0  # the declared size is too large by this share
 
 
 class Drift(Section, frozen=True):
@@ -68,12 +107,19 @@ class Drift(Section, frozen=True):
     defocus_walk_nm: Amount = 0.05  # random walks: one sigma after one second
     astigmatism_walk_nm: Amount = 0.03
     coma_walk_nm: Amount = 2.0
+    wander_time_s: Amount = WANDER_TIME_S  # the correlation time of the velocity's random part
 
 
 class Knobs(Section, frozen=True):
     gain_error: Fraction = 0.05
     hysteresis: Annotated[float, Meta(ge=0, le=5)] = 1.0  # in units of the typical lag
     image_jump: Amount = 1e-3  # nm of image shift per nm of defocus or stigmator
+    max_probe_tilt_mrad: Milliradians = 20.0
+    focus_step_nm: Amount = 0.0  # the focus moves, and reads back, in multiples of this
+    tilt_scale_error: RelativeError = 0.0  # every tilt is too large by this share,
+    tilt_angle_deg: Degrees = 0.0  # is turned by this angle,
+    tilt_cubic: Annotated[float, Meta(ge=-0.2, le=0.2)] = 0.0  # and at the probe tilt's limit falls short by this share
+    tilt_shift_nm_rad: tuple[Length, Length] = (0.0, 0.0)  # image shift per tilt: along the tilt, and across it
 
 
 class Scenario(Section, frozen=True):
@@ -89,11 +135,26 @@ class Scenario(Section, frozen=True):
     drift: Drift = Drift()
     knobs: Knobs = Knobs()
     fault: tuple[Fault, ...] = ()
+    misalignment: Misalignment = Misalignment()
+    sample: Sample = Sample()
+    lens: Lens = Lens()
+    real_pauses: bool = True  # a real pause of over 1 s between frames passes on the simulator's clock too
 
 
-def load_scenario(path: Path) -> Scenario:
-    """Read a scenario file. A micrograph's path counts from the file's folder."""
-    return _anchored(load_settings(path, Scenario), path.parent)
+def load_scenario(path: Path, base: Scenario | None = None) -> Scenario:
+    """Read a scenario file. Keys that it leaves out come from `base`. A micrograph's path counts from its folder."""
+    table = read_toml(path)
+    scenario = overridden(base or Scenario(), table, path)
+    return _anchored(scenario, path.parent) if "specimen" in table else scenario
+
+
+def overridden(base: Scenario, table: dict[str, Any], source: object) -> Scenario:
+    """Return `base` with the keys of `table` replaced, one by one within each section. An error names `source`."""
+    merged = msgspec.to_builtins(base)
+    for key, value in table.items():
+        both_sections = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = merged[key] | value if both_sections else value
+    return validate(merged, Scenario, source)
 
 
 def to_toml(scenario: Scenario) -> str:

@@ -1,123 +1,114 @@
-"""Exit waves. Each is periodic, so that drift never reaches an edge."""
+"""A specimen as a few slices, and the wave that leaves it.
+
+The wave that a slice scatters travels from that slice's own height to the middle plane, where defocus is counted.
+Scattering by several slices is taken in projection, so that a frame needs no Fourier transform for each slice.
+"""
 
 from __future__ import annotations
 
-from itertools import product
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, sqrt
 
 import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from protocols.arrays import Complexes, Indices, Reals
-from sim.micrograph import periodic_texture
+from protocols.arrays import Complexes
+from sim import materials
+from sim.foil import Foil
+from sim.grid import Grid, phasor
+from sim.scenario import Sample
+from sim.thin import exit_wave
 
-Shape = tuple[int, int]
-
-_CARBON_PHASE = 0.15  # rad rms, of a film some 10 nm thick
-_CARBON_AMPLITUDE_CONTRAST = 0.07
-_ATOM_NM = 0.1
-_LATTICE_NM = 1.4
-_LATTICE_PHASE = 0.25
-_GRAIN_NM = 8.0
-_MIN_FEATURE_PX = 4  # at low magnification a lattice is coarsened to this, and a grain to twice this
-_GOLD_PHASE_PER_NM = 0.17
-_GOLD_ABSORPTION_PER_NM = 0.015
-_GOLD_THICKNESS_NM = (6.0, 0.65)  # mean, and rms between grains
-_GOLD_BRAGG_LOSS = 0.12  # mean and rms of the log amplitude that a grain diffracts out of the aperture
-_MICROGRAPH_PHASE = 0.3
-_MICROGRAPH_AMPLITUDE_CONTRAST = 0.15
-
-
-def exit_wave(specimen: str, shape: Shape, pixel_nm: float, rng: Generator) -> Complexes:
-    match specimen:
-        case "vacuum":
-            return np.ones(shape, np.complex64)
-        case "gold":
-            return _gold(shape, pixel_nm, rng)
-        case "carbon":
-            return _thin_object(_film(shape, pixel_nm, rng), _CARBON_AMPLITUDE_CONTRAST)
-        case "crystal":
-            phase = _film(shape, pixel_nm, rng) + _lattice(shape, pixel_nm, rng)
-            return _thin_object(phase, _CARBON_AMPLITUDE_CONTRAST)
-    # What is dark in a micrograph is thick.
-    return _thin_object(-_MICROGRAPH_PHASE * periodic_texture(Path(specimen), shape), _MICROGRAPH_AMPLITUDE_CONTRAST)
+_USUAL_THICKNESS_NM = {"film": 12.0, "islands": 10.0, "stain": 8.0, "ice": 12.0, "foil": 25.0}
+_DEPOSITS = {
+    "islands": (materials.GOLD, materials.gold_islands),
+    "stain": (materials.STAIN, materials.negative_stain),
+    "ice": (materials.ICE, materials.ice_crystals),
+}
+_SLICE_NM = 6.0
+_MOST_SLICES = 4
+_CONTAMINATION_NM = 0.4  # of carbon on each face of a foil
+_BLOCK_ROWS = 32  # at a time stay in the processor's cache
 
 
-def _thin_object(phase: Reals, amplitude_contrast: float) -> Complexes:
-    return _wave(phase, amplitude_contrast * phase)
+@dataclass(frozen=True)
+class Slice:
+    spectrum: Complexes  # of the wave that it adds
+    height_nm: float = 0.0  # its defocus, less that of the middle plane
+    amorphous: bool = False  # the beam can rearrange it
 
 
-def _wave(phase: Reals, absorption: Reals) -> Complexes:
-    wave: Complexes = np.exp(-absorption) * (np.cos(phase) + 1j * np.sin(phase))
-    return wave
+class Specimen:
+    def __init__(
+        self, slices: Sequence[Slice], grid: Grid, change: float, rng: Generator, foil: Foil | None = None
+    ) -> None:
+        self.foil = foil
+        self._slices, self._grid, self._change, self._rng = slices, grid, change, rng
+        self._changing = [(each.spectrum, each.spectrum.copy()) for each in slices if change and each.amorphous]
+
+    def expose(self, tilt: complex) -> Complexes:
+        """Take one frame's dose at a beam tilt in rad, and return the spectrum of the wave in the middle plane."""
+        for spectrum, original in self._changing:
+            self._rearrange(spectrum, original)
+        if len(self._slices) == 1:
+            return self._slices[0].spectrum
+        total = self.foil.spectrum(tilt) if self.foil else np.zeros(self._grid.shape, np.complex64)
+        path_y, path_x = self._grid.path_per_height(self._grid.shape, tilt)
+        for each in self._slices:
+            if each.height_nm:
+                _add_product(total, each.spectrum, phasor(each.height_nm * path_y), phasor(each.height_nm * path_x))
+            else:
+                total += each.spectrum
+        return total
+
+    def _rearrange(self, spectrum: Complexes, original: Complexes) -> None:
+        """Mix in a new film: the original with random phases, which has its power and resembles it at no shift."""
+        drawn = (2 * np.pi * self._rng.random(side) for side in self._grid.shape)
+        # Odd phases keep a real pattern real, and so keep the share of amplitude contrast.
+        by_row, by_column = (phase - np.roll(phase[::-1], 1) for phase in drawn)
+        spectrum *= sqrt(1 - self._change)
+        _add_product(spectrum, original, sqrt(self._change) * phasor(by_row), phasor(by_column))
+        spectrum[0, 0] = original[0, 0]
 
 
-def _film(shape: Shape, pixel_nm: float, rng: Generator) -> Reals:
-    return _CARBON_PHASE * _random_field(shape, _ATOM_NM / pixel_nm, rng)
+def make_specimen(name: str, sample: Sample, grid: Grid, rng: Generator) -> Specimen:
+    """Draw a built-in specimen, or read the micrograph at the path `name`."""
+    if name not in _USUAL_THICKNESS_NM:
+        spectrum = fft.fft2(exit_wave(name, grid.shape, grid.pixel_nm, rng).astype(np.complex64))
+        return Specimen([Slice(spectrum, amorphous=name == "carbon")], grid, sample.change_per_frame, rng)
+    thickness_nm = sample.thickness_nm or _USUAL_THICKNESS_NM[name]
+    if name == "foil":
+        foil = Foil(thickness_nm, grid, rng)
+        faces = [
+            Slice(fft.fft2(foil.mean_transmission * (_carbon(_CONTAMINATION_NM, grid, rng) - 1)), height_nm, True)
+            for height_nm in (thickness_nm / 2, -thickness_nm / 2)
+        ]
+        return Specimen(faces, grid, sample.change_per_frame, rng, foil)
+
+    wave: Complexes = np.ones(grid.shape, np.complex64)
+    slices = []
+    if name in _DEPOSITS:  # in the middle plane, so that the specimen's defocus has one meaning
+        material, deposit = _DEPOSITS[name]
+        wave = material.transmission(deposit(grid, rng), grid)
+        slices.append(Slice(fft.fft2(wave)))
+    count = min(ceil(thickness_nm / _SLICE_NM), _MOST_SLICES)
+    # Gauss's nodes and weights give the few slices the moments of height that a uniform film has.
+    for node, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
+        before, wave = wave, wave * _carbon(float(weight) * thickness_nm / 2, grid, rng)
+        added = wave - before if slices else wave  # the first slice carries the direct beam too
+        slices.append(Slice(fft.fft2(added), float(node) * thickness_nm / 2, amorphous=True))
+    return Specimen(slices, grid, sample.change_per_frame, rng)
 
 
-def _lattice(shape: Shape, pixel_nm: float, rng: Generator) -> Reals:
-    """A square lattice at a random angle, with a whole number of fringes across the specimen."""
-    spacing_px = max(_LATTICE_NM / pixel_nm, _MIN_FEATURE_PX)
-    first = np.exp(2j * np.pi * rng.random()) / spacing_px
-    y, x = (np.arange(side, dtype=np.float32) / side for side in shape)
-    phase = np.zeros(shape, np.float32)
-    for g in (first, 1j * first):
-        phase += np.cos(2 * np.pi * (round(g.imag * shape[0]) * y[:, None] + round(g.real * shape[1]) * x))
-    return _LATTICE_PHASE * phase
+def _carbon(thickness_nm: float, grid: Grid, rng: Generator) -> Complexes:
+    return materials.CARBON.transmission(materials.carbon_film(thickness_nm, grid, rng), grid)
 
 
-def _gold(shape: Shape, pixel_nm: float, rng: Generator) -> Complexes:
-    """A continuous foil, with nothing amorphous on it.
-
-    Thickness sets a grain's phase, and its orientation, independently, its amplitude.
-    Their transfers are sin χ and cos χ, so each fills the other's zeros and there are no Thon rings.
-    """
-    grain_px = max(_GRAIN_NM / pixel_nm, 2 * _MIN_FEATURE_PX)
-    grain = _grains(shape, grain_px, rng)
-    count = int(grain.max()) + 1
-    thickness = rng.normal(*_GOLD_THICKNESS_NM, count).astype(np.float32)[grain]
-    bragg_loss = rng.exponential(_GOLD_BRAGG_LOSS, count).astype(np.float32)[grain]
-    bend_contours = 1 + 0.3 * _random_field(shape, grain_px / 4, rng)
-    edge_px = max(_ATOM_NM / pixel_nm, 0.7)
-    return _wave(
-        _blurred(_GOLD_PHASE_PER_NM * thickness, edge_px),
-        _blurred(_GOLD_ABSORPTION_PER_NM * thickness + bragg_loss * bend_contours, edge_px),
-    )
-
-
-def _grains(shape: Shape, grain_px: float, rng: Generator) -> Indices:
-    """Number each pixel by its nearest nucleus. One nucleus lies anywhere in each cell of a periodic grid."""
-    cells = [max(2, round(side / grain_px)) for side in shape]
-    nucleus_y, nucleus_x = rng.random((2, *cells), np.float32)
-    numbers = np.arange(nucleus_y.size, dtype=np.int32).reshape(cells)
-    y, x = (np.arange(side, dtype=np.float32) * count / side for side, count in zip(shape, cells, strict=True))
-    nearest, grain = np.full(shape, np.inf, np.float32), np.zeros(shape, np.intp)
-    for down, right in product((-1, 0, 1), repeat=2):
-        row, column = np.floor(y) + down, np.floor(x) + right
-        at_y, at_x, number = (
-            table[:, column.astype(int) % cells[1]][row.astype(int) % cells[0]]
-            for table in (nucleus_y, nucleus_x, numbers)
-        )
-        distance = (at_y + (row - y)[:, None]) ** 2 + (at_x + (column - x)) ** 2
-        np.copyto(grain, number, where=distance < nearest)
-        np.minimum(nearest, distance, out=nearest)
-    return grain
-
-
-def _random_field(shape: Shape, sigma_px: float, rng: Generator) -> Reals:
-    field = _blurred(rng.standard_normal(shape, np.float32), sigma_px)
-    field -= field.mean()
-    field /= field.std()
-    return field
-
-
-def _blurred(field: Reals, sigma_px: float) -> Reals:
-    rows, columns = field.shape
-    spectrum = fft.rfft2(field)
-    for frequency in (fft.fftfreq(rows)[:, None], fft.rfftfreq(columns)):
-        # The floor keeps the products clear of float32's slow subnormal range.
-        spectrum *= np.exp(-np.minimum(2 * (np.pi * sigma_px * frequency) ** 2, 20)).astype(np.float32)
-    blurred: Reals = fft.irfft2(spectrum, field.shape)
-    return blurred
+def _add_product(total: Complexes, spectrum: Complexes, by_row: Complexes, by_column: Complexes) -> None:
+    for top in range(0, len(total), _BLOCK_ROWS):
+        block = slice(top, top + _BLOCK_ROWS)
+        product = spectrum[block] * by_column
+        product *= by_row[block, None]
+        total[block] += product

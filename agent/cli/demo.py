@@ -15,6 +15,7 @@ from agent.cli.options import ConfigFile, Json, Seed
 from agent.cli.output import printable
 from agent.cli.outputs import Log, LogFormat, Publish, open_events
 from agent.events import EventStream, Notice
+from agent.labs import Lab, lab_config
 from protocols import BadInput
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 SETTINGS = {"epilog": "Example: tiltloop demo --seed 3 --specimen carbon"}
 CALIBRATION_FILE = "calibration.toml"
+DEFAULT_LAB = Lab.GOLD_FOIL
 
 
 class Specimen(StrEnum):
@@ -38,7 +40,10 @@ class Microscope(StrEnum):
 
 def demo(
     seed: Seed = 0,
-    specimen: Annotated[Specimen | None, typer.Option(help="Gold foil if not given.")] = None,
+    lab: Annotated[
+        Lab | None, typer.Option(help=f"A microscope with its target and tolerances; {DEFAULT_LAB} if not given.")
+    ] = None,
+    specimen: Annotated[Specimen | None, typer.Option(help="The lab's own if not given.")] = None,
     microscope: Annotated[Microscope, typer.Option(help="Our simulator, or a third party's.")] = Microscope.SIM,
     miscalibrated: Annotated[
         bool, typer.Option("--miscalibrated", help="Knobs with wrong axes and scales, which are calibrated first.")
@@ -64,7 +69,8 @@ def demo(
     from agent.results import Truth
     from protocols.client import run_async
 
-    settings, command = load_config(config), _command(microscope, specimen, seed, miscalibrated)
+    command = _command(microscope, lab, specimen, seed, miscalibrated)
+    settings = lab_config(lab or DEFAULT_LAB, config) if microscope is Microscope.SIM else load_config(config)
     if record:
         require_new(record)
     with import_report_meanwhile(), demo_microscope(*command) as served, open_events(log, publish) as events:
@@ -89,14 +95,17 @@ def demo(
 
 
 def _command(
-    microscope: Microscope, specimen: Specimen | None, seed: int, miscalibrated: bool
+    microscope: Microscope, lab: Lab | None, specimen: Specimen | None, seed: int, miscalibrated: bool
 ) -> tuple[str, list[str]]:
     from agent.demo import TRUTH_FILE
 
     if microscope is Microscope.SIM:
-        arguments = ["--seed", str(seed), "--specimen", specimen or Specimen.GOLD, "--truth-file", TRUTH_FILE]
+        arguments = ["--seed", str(seed), "--lab", lab or DEFAULT_LAB, "--truth-file", TRUTH_FILE]
+        arguments += ["--specimen", specimen] if specimen else []
         # Unpaced, because its coils' waits add up to two minutes. The frames are the same.
         return "sim", arguments + ["--miscalibrated", "--unpaced"] * miscalibrated
+    if lab:
+        raise BadInput("--lab names a microscope of our simulator; leave it out with de-twin")
     if specimen:
         raise BadInput("de-twin brings its own specimen; leave out --specimen")
     options = (f"seed={seed}", "misalign=true", f"realistic={str(miscalibrated).lower()}", f"truth_file={TRUTH_FILE}")

@@ -7,7 +7,7 @@ import pytest
 
 from protocols import BadInput, Busy, Optics
 from sim import Camera, Drift, Fault, Knobs, Scenario, VirtualMicroscope, load_scenario
-from sim.coils import Coil, Response
+from sim.coils import Coil, CoilResponse
 
 STILL = Drift(**dict.fromkeys(Drift.__struct_fields__, 0.0))
 EXACT = Knobs(gain_error=0, hysteresis=0, image_jump=0)
@@ -61,7 +61,7 @@ def test_coma_follows_the_standing_tilt_or_the_corrector_and_the_truth_ignores_t
 
 def test_backlash_is_lost_travel_that_an_approach_from_one_side_cancels():
     def rest(*settings):
-        coil = Coil(Response(backlash=2.0), 1.0)
+        coil = Coil(CoilResponse(backlash=2.0), 1.0)
         for setting in settings:
             coil.move(setting, 0.0)
         return coil.goal

@@ -8,8 +8,9 @@ import tifffile
 from scipy import ndimage, stats
 
 from protocols import BadInput, Optics
-from sim import Beam, Camera, Drift, Knobs, Scenario, Start, VirtualMicroscope
+from sim import Beam, Camera, Drift, Knobs, Lens, Scenario, Start, VirtualMicroscope
 from sim.camera import Detector
+from sim.grid import Grid
 from sim.imaging import Objective
 from sim.wavefront import Wavefront
 
@@ -38,7 +39,8 @@ def grating_phasor(aberrations, tilt, fringes, beam=COHERENT):
     """The image's Fourier coefficient for a weak amplitude grating, relative to a perfect lens's."""
     y, x = np.mgrid[:128, :128] / 128
     wave = 1 + 0.01 * np.cos(2 * np.pi * (fringes.real * x + fringes.imag * y))
-    image = Objective(wave, wave.shape).image(Wavefront.of(aberrations), tilt, 0j, beam, PIXEL)
+    objective = Objective(Grid.of(wave.shape, PIXEL, beam, PERFECT), wave.shape, beam, Lens())
+    image = abs(objective.wave(np.fft.fft2(wave), Wavefront.of(aberrations), tilt, 0j)) ** 2
     return np.fft.fft2(image)[int(fringes.imag), int(fringes.real)] / image.size / 0.01
 
 
