@@ -1,4 +1,4 @@
-"""Where a command's events go: the terminal or a log, the event socket, metrics and systemd."""
+"""Where a command's events go: the terminal or a log, the event socket, the live page, metrics and systemd."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from agent.events import EventStream, Notice
+from agent.service.previews import Previews
 from agent.service.welcome import DEFAULT_EVENTS_ADDRESS
 from protocols import BadInput
 
@@ -43,6 +44,10 @@ Metrics = Annotated[
     str | None,
     typer.Option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics, on loopback if no host is given."),
 ]
+Web = Annotated[
+    str | None,
+    typer.Option("--web", metavar="[HOST:]PORT", help="Serve a live page, on loopback if no host is given."),
+]
 
 
 @contextmanager
@@ -51,6 +56,7 @@ def open_events(
     publish: str | None = None,
     security: Security | None = None,
     metrics: str | None = None,
+    web: str | None = None,
 ) -> Iterator[EventStream]:
     """An event stream with its consumers attached. Print the result after leaving it, when the live view is gone.
 
@@ -67,26 +73,35 @@ def open_events(
             screen = Screen(log, sys.stderr)
             stack.enter_context(screen.showing())
             events.subscribe(screen)
-        notices = []
+        notices, previews = [], Previews(events)
         if publish is None or publish.strip().lower() != OFF:
-            notices.append(_publish(stack, events, publish, security))
+            notices.append(_publish(stack, events, publish, security, previews))
         if metrics is not None:
             from agent.service.metrics import serving_metrics
 
             tally, url = stack.enter_context(serving_metrics(metrics, insecure=security.insecure))
             events.subscribe(tally)
             notices.append(f"Metrics are at {url}")
+        if web is not None:
+            from agent.service.web.server import serving_page
+
+            page, url = stack.enter_context(serving_page(web, previews, insecure=security.insecure))
+            stack.callback(previews.hurry)
+            events.subscribe(page)
+            notices.append(f"The live page is at {url}")
         for message in filter(None, notices):
             events.emit(Notice(message=message))
         yield events
 
 
-def _publish(stack: ExitStack, events: EventStream, named: str | None, security: Security) -> str | None:
+def _publish(
+    stack: ExitStack, events: EventStream, named: str | None, security: Security, previews: Previews
+) -> str | None:
     """Returns what the user should be told. Only an address or a list that the user named can fail the command."""
     from agent.service.publisher import publishing
 
     def at(address: str) -> str:
-        consumer, bound = stack.enter_context(publishing(address, security))
+        consumer, bound = stack.enter_context(publishing(address, security, previews))
         events.subscribe(consumer)
         return bound
 

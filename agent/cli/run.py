@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from agent.cli.options import ConfigFile, Connect, Json, OutFile
-from agent.cli.outputs import Log, LogFormat, Metrics, Publish, open_events
+from agent.cli.outputs import Log, LogFormat, Metrics, Publish, Web, open_events
 from protocols import BadInput
 from protocols.options import DEFAULT_ADDRESS, Allow, Insecure, Keys
 
@@ -35,6 +35,7 @@ def run(
     log: Log = LogFormat.AUTO,
     publish: Publish = None,
     metrics: Metrics = None,
+    web: Web = None,
     keys: Keys = None,
     allow: Allow = None,
     insecure: Insecure = False,
@@ -72,7 +73,7 @@ def run(
         require_new(record)
     if out:
         check_output_path(out, filter(None, [config, calibration]))
-    with open_events(log, publish, Security(keys, allow, insecure), metrics) as events:
+    with open_events(log, publish, Security(keys, allow, insecure), metrics, web) as events:
         result = run_async(align_at(connect, keys, job, events, watch=watch))
     try:
         print_result(result, as_json)

@@ -9,6 +9,7 @@ import msgspec
 from agent.display.lines import remark
 from agent.display.words import counted
 from agent.events import Consumer, decode_event
+from agent.service.previews import Preview, RemotePreviews
 from agent.service.welcome import VERSION, Welcome
 from protocols import Refused
 
@@ -27,6 +28,7 @@ class Follower:
 
     def __init__(self, show: Consumer, forget: Callable[[], None]) -> None:
         self._show, self._forget = show, forget
+        self.previews = RemotePreviews()
         self._agent: str | None = None
         self._next: int | None = None
         self._unreadable = 0
@@ -37,6 +39,8 @@ class Follower:
             head = msgspec.json.decode(message, type=_Head)
             if head.event == "welcome":
                 self._greeted(msgspec.json.decode(message, type=Welcome))
+            elif head.event == "preview":
+                self.previews.latest = msgspec.json.decode(message, type=Preview)
             elif head.number is None or head.number < 0:
                 self._skip()
             else:
@@ -75,7 +79,7 @@ class Follower:
         self._next = number + 1
 
     def _restarted(self) -> None:
-        self._agent = self._next = None
+        self._agent = self._next = self.previews.latest = None
         self._forget()
         self._show(remark("The agent restarted"))
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, get_args
 from agent.display.board import Board
 from agent.events import Consumer, Corrected, Event, Finished, Flagged, Tracked
 from agent.results import USUAL_NAMES, Outcome
+from agent.service.http_address import http_address
 from protocols import BadInput
-from protocols.address import parse_address
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -71,7 +71,7 @@ class Tally:
 @contextmanager
 def serving_metrics(where: str, *, insecure: bool = False) -> Iterator[tuple[Consumer, str]]:
     """Yields the consumer and the URL. `where` is PORT or HOST:PORT."""
-    host, port = _host_and_port(where, insecure)
+    host, port = http_address("--metrics", where, insecure=insecure)
     try:
         from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
     except ImportError as error:
@@ -89,18 +89,3 @@ def serving_metrics(where: str, *, insecure: bool = False) -> Iterator[tuple[Con
     finally:
         server.shutdown()
         server.server_close()
-
-
-def _host_and_port(where: str, insecure: bool) -> tuple[str, int]:
-    host, _, port = where.strip().rpartition(":")
-    try:
-        address = parse_address(f"tcp://{host or '127.0.0.1'}:{port}", binding=True)
-    except BadInput:
-        raise BadInput(f"--metrics {where!r} is not a port or HOST:PORT; write it like 9464") from None
-    if not (address.local or insecure):
-        raise BadInput(
-            f"--metrics {where} can be reached from other machines, and keys do not cover HTTP; "
-            "give only the port, or pass --insecure to let anyone on the network read the metrics"
-        )
-    host, _, port = address.endpoint.removeprefix("tcp://").rpartition(":")
-    return host.replace("*", "0.0.0.0"), int(port.replace("*", "0"))

@@ -15,16 +15,23 @@ from protocols.security import connect
 POLL_MS = 100
 PATIENCE_S = 1.0  # before saying that nothing answers
 PING_MS, SILENCE_MS = 2000, 10_000  # an agent that is frozen or cut off closes no connection
-MAX_MESSAGE_BYTES = 4 << 20  # a welcome is at most about 100 kB
+MAX_MESSAGE_BYTES = 4 << 20  # a welcome is at most about 100 kB, and a preview 500 kB
 PROMPT_S = 5.0  # a handshake that fails later than this timed out, on a frozen agent
 MAX_REFUSALS = 3  # in a row; one alone can be an agent that died in mid-handshake
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 
 
 def messages(
-    address: str, keys: Path | None, say: Callable[[str], None], wanted: Callable[[], bool]
+    address: str,
+    keys: Path | None,
+    say: Callable[[str], None],
+    wanted: Callable[[], bool],
+    request: Callable[[], bytes | None] = lambda: None,
 ) -> Generator[list[bytes], None, None]:
-    """Every message that arrives while `wanted()`. Changes of the connection go to `say`."""
+    """Every message that arrives while `wanted()`. Changes of the connection go to `say`.
+
+    What `request()` returns is sent to the agent as a subscription, the only thing that such a socket can send.
+    """
     refusals, patient_until_s = 0, time.monotonic() + PATIENCE_S
     with zmq.Context() as context:
         while wanted():
@@ -40,6 +47,9 @@ def messages(
                 try:
                     connect(socket, address, keys)
                     while wanted():
+                        if admitted and (topic := request()):
+                            socket.subscribe(topic)
+                            socket.unsubscribe(topic)
                         if socket.poll(POLL_MS):  # first, so that an agent's last words come before its absence
                             yield socket.recv_multipart()
                         elif ended:
