@@ -79,7 +79,7 @@ class Foil:
         for side, period in zip(objective.frame, grid.shape, strict=True):
             before, past = np.divmod(np.arange(side, dtype=np.float32)[:, None] * len(image) / period, 1)
             index = before[:, 0].astype(int)
-            image = (image[index] * (1 - past) + image[index + 1] * past).T
+            image = (image[index] * (1 - past) + image[(index + 1) % len(image)] * past).T
         return image
 
     def _diffracted(self, tilt: complex) -> Reals:

@@ -162,12 +162,10 @@ class VirtualMicroscope(Driver):
         spectrum = self._specimen.expose(tilt)
         if self._stage:
             # The stage slides the specimen in its own plane. Only the probe tilt moves that plane's image.
-            now, standing = (
-                wavefront.about(each).aberrations()["c11"] + self._column.coil_shift(each)
-                for each in (tilt, self._column.standing_tilt())
-            )
-            wave = objective.wave(spectrum, wavefront, tilt, position, whole=True)
-            image = self._stage.image(wave, tilt, now - standing)
+            standing = self._column.standing_tilt()
+            offset = self._column.coil_shift(tilt - standing) - wavefront.about(standing).aberrations()["c11"]
+            wave = objective.wave(spectrum, self._stage.wavefront(wavefront, tilt, offset), tilt, position, whole=True)
+            image = self._stage.image(wave, tilt)
         else:
             image = abs(objective.wave(spectrum, wavefront, tilt, position)) ** 2
         if self._specimen.foil:

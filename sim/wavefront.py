@@ -38,6 +38,19 @@ class Wavefront:
     def __add__(self, other: Wavefront) -> Wavefront:
         return Wavefront(self.terms + other.terms)
 
+    def __mul__(self, other: Wavefront) -> Wavefront:
+        """The product, without its terms above `ORDER`."""
+        terms = np.zeros_like(self.terms)
+        for a, b in zip(*other.terms.nonzero(), strict=True):
+            terms[a:, b:] += other.terms[a, b] * self.terms[: ORDER + 1 - a, : ORDER + 1 - b]
+        return Wavefront(terms * (_DEGREES[:, None] + _DEGREES <= ORDER))
+
+    def derivative(self, along: complex) -> Wavefront:
+        """θ ↦ ∇W(θ) · along."""
+        half = np.zeros_like(self.terms)
+        half[:, :-1] = along * self.terms[:, 1:] * _DEGREES[1:]
+        return Wavefront(half + half.conj().T)
+
     def about(self, tilt: complex) -> Wavefront:
         """θ ↦ W(tilt + θ) − W(tilt)."""
         expand = _BINOMIALS * complex(tilt) ** np.maximum(0, _DEGREES[:, None] - _DEGREES)

@@ -1,0 +1,79 @@
+"""The named labs, their configs, and what earlier scenarios still give."""
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from agent.config import Config
+from agent.labs import Lab, lab_config
+from protocols import BadInput, Optics
+from sim import Camera, Scenario, VirtualMicroscope, load_scenario, named_scenario
+from sim.labs import LABS
+from sim.scenario import to_toml
+
+
+def test_the_agent_and_the_simulator_know_the_same_labs():
+    assert list(Lab) == list(LABS)
+
+
+@pytest.mark.parametrize("lab", Lab)
+def test_a_lab_starts_about_its_configs_target_and_keeps_its_tilts_inside_the_aperture(lab):
+    scenario = named_scenario(lab)
+    assert lab_config(lab).target.defocus_nm == scenario.misalignment.about_defocus_nm
+    made = VirtualMicroscope(replace(scenario, paced=False, camera=replace(scenario.camera, shape=(96, 96))))
+    for turn in (1, 1j, -1, -1j):
+        made.apply(Optics(probe_tilt=turn * made.describe().max_probe_tilt))
+        made.wait(made.describe().settle_s)
+        assert 0.4 < made.expose().mean() / scenario.camera.dose_per_pixel < 1.05
+
+
+@pytest.mark.parametrize("lab", Lab)
+def test_a_lab_survives_a_scenario_file(lab, tmp_path):
+    (tmp_path / "lab.toml").write_text(to_toml(named_scenario(lab)))
+    assert load_scenario(tmp_path / "lab.toml") == named_scenario(lab)
+
+
+def test_the_gold_foil_lab_is_the_default_scenario_with_the_default_config():
+    assert (named_scenario("gold-foil"), lab_config(Lab.GOLD_FOIL)) == (Scenario(), Config())
+
+
+def test_an_unknown_lab_is_refused_with_the_known_ones():
+    with pytest.raises(BadInput, match="no lab named 'cryo'; the labs are cryo-300kv, "):
+        named_scenario("cryo")
+
+
+def test_a_scenario_file_replaces_a_labs_keys_one_by_one(tmp_path):
+    (tmp_path / "own.toml").write_text("[camera]\ndose_per_pixel = 5")
+    lab = named_scenario("stain-120kv")
+    assert load_scenario(tmp_path / "own.toml", lab) == replace(lab, camera=replace(lab.camera, dose_per_pixel=5))
+
+
+def test_a_config_file_replaces_a_labs_keys_one_by_one(tmp_path):
+    (own := tmp_path / "own.toml").write_text("[tolerance]\ncoma_nm = 77\n[limits]\nframes = 9")
+    config = lab_config(Lab.CRYO_300KV, own)
+    assert (config.target.defocus_nm, config.limits.frames) == (-1000, 9)
+    assert config.tolerance.by_name() == {"c20": 20, "c22": 5, "c31": 77}
+    own.write_text("[tolerance]\ncoma = 77")
+    with pytest.raises(BadInput, match=r"own\.toml: unknown key tolerance\.coma"):
+        lab_config(Lab.CRYO_300KV, own)
+
+
+def test_the_sim_command_serves_a_lab_by_name(start_microscope):
+    served = start_microscope("", "--lab", "corrected", "--size", "64", "--seed", "4")
+    assert served.truth() == pytest.approx(VirtualMicroscope(replace(named_scenario("corrected"), seed=4)).truth())
+
+
+@pytest.mark.parametrize(
+    ("specimen", "pixels"),
+    [
+        ("gold", [20.56, 24.92, 21.91, 24.22]),
+        ("carbon", [21.76, 27.33, 25.45, 32.3]),
+        ("crystal", [23.1, 24.6, 19.23, 24.1]),
+    ],
+)
+def test_a_scenario_of_the_first_release_gives_the_frames_that_it_gave_then(specimen, pixels):
+    camera = Camera(shape=(64, 64), shot_noise=False)
+    made = VirtualMicroscope(Scenario(seed=3, specimen=specimen, paced=False, frame_period_s=4, camera=camera))
+    made.apply(Optics(probe_tilt=0.005j, defocus=100))
+    made.wait(2)
+    assert np.diag(made.expose())[::16] == pytest.approx(pixels, abs=0.02)
