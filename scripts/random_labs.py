@@ -160,6 +160,7 @@ class Trial:
     converged: bool
     false_success: bool
     made_worse: bool
+    crashed: bool
     frames: int
     in_sigmas: dict[str, float]  # true error over reported sigma: the rms of an aberration's parts
     line: str
@@ -188,11 +189,17 @@ def run_lab(
     """Align the lab of this seed, and compare the result with the truth."""
     scenario, config, kind = draw_lab(seed, size)
     options = (["--method", method] if method else []) + (["--record", str(record)] if record else [])
+    crashed = False
     with threadpool_limits(1):
         microscope = VirtualMicroscope(scenario)
         before = distances(microscope.truth(), config.target.defocus_nm)
         with served(microscope) as address:
-            result = run_command(address, config, options, log)
+            try:
+                result = run_command(address, config, options, log)
+            except Exception as error:  # one lab's crash should not cost the table of all the others
+                if log:
+                    raise
+                result, crashed = Result(status="no_estimate", message=repr(error)), True
     truth, tolerance = microscope.truth(), config.tolerance.by_name()
     after = distances(truth, config.target.defocus_nm)
     converged = result.status == "converged"
@@ -205,6 +212,7 @@ def run_lab(
             parts = [error.real / found.sigma_re_nm] + ([] if name == "c20" else [error.imag / found.sigma_im_nm])
             in_sigmas[name] = rms(parts)
     verdict = "FALSE SUCCESS" if false_success else "MADE WORSE" if made_worse else "ok" if converged else "gave up"
+    verdict = "CRASHED" if crashed else verdict
     line = (
         f"{seed:4} {verdict:13} {kind:8} {scenario.preset:11} {scenario.beam.voltage_kv:3.0f} kV "
         f"{scenario.knobs.max_probe_tilt_mrad:4.1f} mrad {scenario.frame_period_s:3.1f} s "
@@ -213,7 +221,7 @@ def run_lab(
         f", {' / '.join(f'{each:.1f}' for each in in_sigmas.values()) or 'no'} sigmas"
         f"{'' if converged else f': {result.message[:150]}'}"
     )
-    return Trial(seed, kind, converged, false_success, made_worse, microscope.exposures, in_sigmas, line)
+    return Trial(seed, kind, converged, false_success, made_worse, crashed, microscope.exposures, in_sigmas, line)
 
 
 def rms(values: list[float]) -> float:
@@ -263,6 +271,8 @@ def main() -> None:
             print(trial.line, flush=True)
             trials.append(trial)
     print_table(trials)
+    if crashed := [trial.seed for trial in trials if trial.crashed]:
+        sys.exit(f"These labs crashed, and --lab SEED shows where: {crashed}")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,23 @@
 """The named labs, their configs, and what earlier scenarios still give."""
 
+import re
+from importlib import import_module
+from pathlib import Path
+
+import msgspec
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
 from agent.config import Config
 from agent.labs import Lab, lab_config
+from agent.results import Result
 from protocols import BadInput, Optics
-from sim import Camera, Scenario, VirtualMicroscope, load_scenario, named_scenario
+from sim import Camera, Scenario, Start, VirtualMicroscope, load_scenario, named_scenario
 from sim.labs import LABS
-from sim.scenario import to_toml
+from sim.scenario import overridden, to_toml
+
+ROOT = Path(__file__).parents[2]
 
 
 def test_the_agent_and_the_simulator_know_the_same_labs():
@@ -77,3 +85,36 @@ def test_a_scenario_of_the_first_release_gives_the_frames_that_it_gave_then(spec
     made.apply(Optics(probe_tilt=0.005j, defocus=100))
     made.wait(2)
     assert np.diag(made.expose())[::16] == pytest.approx(pixels, abs=0.02)
+
+
+def test_the_documented_defaults_are_the_defaults_and_name_every_key(tmp_path):
+    listed = re.findall(r"(?s)```toml\n(.*?)```", (ROOT / "docs/simulator.md").read_text(encoding="utf-8"))[0]
+    (tmp_path / "listed.toml").write_text(listed, encoding="utf-8")
+    assert replace(load_scenario(tmp_path / "listed.toml"), start=Start()) == Scenario()
+    tables = [table for table in msgspec.to_builtins(Scenario()).values() if isinstance(table, dict)]
+    assert [key for table in tables for key in table if key not in listed] == []
+
+
+@pytest.fixture
+def random_labs(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return import_module("random_labs")
+
+
+def test_random_labs_are_valid_scenarios_of_every_kind_with_a_true_tilt_scale(random_labs):
+    drawn = [random_labs.draw_lab(seed) for seed in range(100)]
+    assert {kind for _, _, kind in drawn} == set(random_labs.KINDS)
+    for scenario, config, _ in drawn:
+        assert overridden(scenario, {}, "a random lab") == scenario
+        assert scenario.knobs.tilt_scale_error == 0
+        assert config.target.defocus_nm == scenario.misalignment.about_defocus_nm
+
+
+def test_random_labs_catch_a_run_that_claims_success_and_moved_nothing(random_labs, monkeypatch):
+    coma = VirtualMicroscope(random_labs.draw_lab(1, 32)[0]).truth()["c31"] + 30 + 40j
+    claim = {"re_nm": coma.real, "im_nm": coma.imag, "sigma_re_nm": 10, "sigma_im_nm": 10}
+    result = msgspec.convert({"status": "converged", "message": "", "aberrations": {"c31": claim}}, Result)
+    monkeypatch.setattr(random_labs, "run_command", lambda *_: result)
+    trial = random_labs.run_lab(1, 32)
+    assert (trial.false_success, trial.made_worse, trial.crashed) == (True, False, False)
+    assert trial.in_sigmas == pytest.approx({"c31": np.sqrt((3**2 + 4**2) / 2)})
