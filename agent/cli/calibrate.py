@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from agent.cli.options import ConfigFile, Connect, Json
-from agent.cli.output import print_json, printable
+from agent.cli.output import print_json, print_text, printable, surviving_lost_stdout
 from agent.cli.outputs import OFF, Log, LogFormat, open_events
 from protocols.options import DEFAULT_ADDRESS, Keys
 
@@ -29,7 +28,6 @@ def calibrate(
     from agent.calibration.procedure import calibrate_at
     from agent.calibration.summary import summarise_calibration
     from agent.config import load_config
-    from agent.display.words import encodable
     from protocols.client import run_async
 
     settings = load_config(config)
@@ -37,8 +35,9 @@ def calibrate(
     with open_events(log, OFF) as events:
         calibration = run_async(calibrate_at(connect, keys, settings, events, journal=True))
     add_calibration(out, calibration)
-    if as_json:
-        print_json({"status": "calibrated", "calibration": calibration})
-    else:
-        for line in (*summarise_calibration(calibration), f"Saved in {out}. The knobs are as they were."):
-            print(encodable(printable(line), sys.stdout.encoding))
+    with surviving_lost_stdout():
+        if as_json:
+            print_json({"status": "calibrated", "calibration": calibration})
+        else:
+            for line in (*summarise_calibration(calibration), f"Saved in {out}. The knobs are as they were."):
+                print_text(printable(line))

@@ -38,6 +38,7 @@ def drift_plot(entries: Sequence[Entry], kind: str) -> bytes:
                         label = f"{printable(instrument)}, {label}"
                         axes.plot(times, sizes, style, color=f"C{number}", fillstyle=fill, ms=4, lw=0.8, label=label)
             axes.set_yscale("symlog", linthresh=1)
+            axes.yaxis.set_major_formatter("{x:g}")  # the usual labels need the mathtext that names must not get
             axes.set_ylim(0, 2 * max(1, axes.get_ylim()[1]))
             axes.set_ylabel(f"{usual.capitalize()} (nm)")
             axes.grid(alpha=0.3)

@@ -57,7 +57,7 @@ def draw(board: Board, width: int, encoding: str) -> RenderableType:
     if board == Board():
         return line("Waiting for a measurement", "dim")
     parts = [*_progress(board, width, line), line(""), *_aberrations(board, width, line)]
-    parts += [line(text) for remark in board.remarks() for text in folded(remark, width)] + [line("")]
+    parts += [Text(encodable(remark, encoding)) for remark in board.remarks()] + [line("")]
     parts.append(line(f"Flagged frames: {board.flag_count}", "bold"))
     parts += [line(f"  {flag.index}: {printable(flag.reason)}", "yellow") for flag in board.flags]
     parts.append(line(f"Corrections: {board.correction_count}", "bold"))

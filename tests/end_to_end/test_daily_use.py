@@ -16,9 +16,10 @@ from agent import config
 from agent.control import watch
 from agent.events import Finished, Notice, Started, Tracked
 from agent.recording import journal
-from agent.results import KnobChange
+from agent.results import KnobChange, Result
 from protocols import BadInput
 from sim import Fault
+from tests.agent.display.story import ABERRATIONS
 from tests.end_to_end.rig import ENDLESS, SMALL, TILTLOOP, WIDE, Rig, agent, posix, run_options, tiltloop, until
 from tests.end_to_end.test_watch import RESTLESS, hold
 
@@ -68,6 +69,15 @@ def test_history_lists_runs_and_undo_skips_those_that_moved_nothing(rig, tmp_pat
     rig.apply(changed(rig.read(), defocus=2000.0))
     assert tiltloop("restore", "--last", "--force", "--connect", rig.address)[0] == 0
     assert rig.moved() == KnobChange()
+
+
+def test_the_drift_plot_has_plain_numbers_and_names(tmp_path):
+    rig = Rig(SMALL)
+    with journal.journal_entry("run", changed(rig.describe(), name=r"$\\TEM$"), rig.read(), pytest.fail) as entry:
+        entry.finish("measured", result=Result("measured", "", aberrations=ABERRATIONS))
+    assert tiltloop("history", "--plot", tmp_path / "drift.svg")[0] == 0
+    labels = re.findall("<!-- (.*) -->", (tmp_path / "drift.svg").read_text())
+    assert "100" in labels and [label for label in labels if "$" in label] == [r"$\\TEM$, as found"]
 
 
 def test_the_journal_keeps_only_its_latest_entries(monkeypatch):
@@ -161,6 +171,16 @@ def test_a_restarted_watch_continues_its_numbering_can_be_undone_and_bounds_its_
     (tmp_path / "notes.txt").write_text("mine")
     hold(rig, 1, settings=replace(WIDE, watch=config.Watch(0, keep_gb=1e-6)), record=tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["000003", "notes.txt"]
+
+
+def test_a_killed_watch_starts_again_in_its_own_folder(rig, tmp_path):
+    folder, settings = tmp_path / "watch", replace(WIDE, watch=config.Watch(3600))
+    with agent(tmp_path, rig.address, settings, "--watch", "--record", folder) as watching:
+        watching.wait_for("frame", 2)
+    kept = {path: path.read_bytes() for path in (folder / "000001").iterdir()}
+    with agent(tmp_path, rig.address, settings, "--watch", "--record", folder) as watching:
+        watching.wait_for("frame", 2)
+    assert (folder / "000002" / "recording.json").exists() and kept == {path: path.read_bytes() for path in kept}
 
 
 def test_a_watch_waits_until_the_operator_has_been_idle(rig, monkeypatch):

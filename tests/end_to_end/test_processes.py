@@ -51,7 +51,7 @@ def test_two_processes_align_replay_and_restore(start_microscope, tmp_path):
     )
 
 
-def test_the_demo_prints_the_documented_result(tmp_path):
+def test_the_demo_prints_the_documented_result(tmp_path, tiltloop_home):
     code, result = tiltloop("demo", "--seed", 1, "--publish", "off", cwd=tmp_path)
     before, after = result["truth"]["before"], result["truth"]["after"]
     assert code == 0
@@ -62,6 +62,7 @@ def test_the_demo_prints_the_documented_result(tmp_path):
     assert all(frame.keys() >= {"shift_x_nm", "shift_y_nm", "peak", "flagged"} for frame in result["frames"])
     assert 0 < result["corrections"][0]["after_frame"] < len(result["frames"]) - 1
     assert len(open_recording(tmp_path / "tiltloop-demo")) == len(result["frames"])
+    assert not list(tiltloop_home.iterdir())
 
 
 @posix

@@ -95,7 +95,7 @@ async function refreshState() {
     [shown, heard] = [state, new Date()];
   } catch {
     const since = heard ? ` This is how things stood at ${heard.toLocaleTimeString()}.` : "";
-    showAbsence(`tiltloop has ended or does not answer.${since} The page goes on when it is back.`, !!shown?.measuring);
+    showAbsence(`tiltloop has ended or does not answer.${since} This page updates when it is back.`, !!shown?.measuring);
     document.title = "Not connected · tiltloop";
     return;
   }

@@ -82,3 +82,10 @@ def test_a_failure_is_printed_then_exits_with_its_code(capsys, status, code, as_
     assert (stop.value.exit_code, err) == (code, "tiltloop: vacuum\\x1b[2J\n")
     assert "vacuum" in out
     assert "\x1b" not in out
+
+
+def test_the_summary_gives_the_share_of_contrast_and_what_was_learned_only_when_there_are_any():
+    plain = Result("measured", "", aberrations=ABERRATIONS)
+    full = Result("measured", "", aberrations=ABERRATIONS, contrast_share={"c31": 0.9}, instrument=["Cs is 2.8 mm"])
+    added = set(summarise(full).splitlines()) - set(summarise(plain).splitlines())
+    assert added == {"From contrast, not shifts: coma 90 %", "Cs is 2.8 mm"}

@@ -160,3 +160,15 @@ def test_no_consumer_grows_with_the_number_of_measurements():
         assert held_after(1500) - warm < 1500 * 8  # less than one pointer a measurement
     finally:
         tracemalloc.stop()
+
+
+def test_the_live_view_gives_the_dose_the_share_of_contrast_and_whole_sentences_on_the_instrument():
+    learned = "The probe tilt is 4.2 % larger than the microscope says, and turned by 1.3 degrees against the camera"
+    events = [
+        replace(STARTED, dose_budget_e_a2=50.0),
+        replace(tracked(0), dose_e_a2=7.5),
+        replace(estimated(0), contrast_share={"c20": 0.25, "c31": 0.931}),
+        Finished("measured", "", instrument=[learned]),
+    ]
+    text = " ".join(drawn(events, 60).split())
+    assert f"Dose: 7.5 of at most 50 e/Å² From contrast, not shifts: defocus 25 %, coma 93 % {learned}" in text
