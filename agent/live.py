@@ -116,26 +116,13 @@ def align(
         return running.result()
 
 
-class _Borrowed:
-    """A driver that its owner closes, not the server."""
-
-    def __init__(self, driver: Driver) -> None:
-        self._driver = driver
-
-    def __getattr__(self, name: str) -> object:
-        return getattr(self._driver, name)
-
-    def close(self) -> None:
-        pass
-
-
 @asynccontextmanager
 async def _address_of(microscope: str | Driver) -> AsyncIterator[str]:
     """A driver goes behind the usual server, so that its limits and the removal of the probe tilt hold as ever."""
     if isinstance(microscope, str):
         yield microscope
         return
-    server = Server(_Borrowed(microscope), "tcp://127.0.0.1:0")  # type: ignore[arg-type]
+    server = Server(microscope, "tcp://127.0.0.1:0", close_driver=False)
     thread = threading.Thread(target=server.run, name="microscope", daemon=True)
     thread.start()
     try:

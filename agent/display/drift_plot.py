@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import matplotlib.style
@@ -42,6 +43,9 @@ def drift_plot(entries: Sequence[Entry], kind: str) -> bytes:
             axes.set_ylim(0, 2 * max(1, axes.get_ylim()[1]))
             axes.set_ylabel(f"{usual.capitalize()} (nm)")
             axes.grid(alpha=0.3)
+        if len(entries) == 1:  # Matplotlib would span four years
+            only = entries[0].time.astimezone().replace(tzinfo=None)
+            panels[-1].set_xlim(only - timedelta(hours=1), only + timedelta(hours=1))
         panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(panels[-1].xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
         panels[0].set_title("Distance from the target at each run", loc="left")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)

@@ -12,7 +12,7 @@ import msgspec
 from agent.events import EventStream
 
 if TYPE_CHECKING:
-    from protocols.arrays import Pixels, Reals
+    from protocols.arrays import Pixels
 
 REQUEST = b"preview "  # a subscription to this, followed by the id of the one that the subscriber has, asks for one
 PERIOD_S = 0.5
@@ -39,10 +39,16 @@ class Previews:
         with self._lock:
             pixels = self._events.latest_pixels
             if pixels is not None and pixels is not self._shown and time.monotonic() >= self._due_s:
+                from imagecodecs import jpeg8_encode
+
                 from agent.display.pictures import image, power_spectrum
 
                 began_s, self._shown = time.thread_time(), pixels
-                self._preview = Preview(secrets.token_hex(8), _jpeg(image(pixels)), _jpeg(power_spectrum(pixels, 0.5)))
+                frame, spectrum = (
+                    bytes(jpeg8_encode((255 * greys).round().astype("uint8"), level=JPEG_QUALITY))
+                    for greys in (image(pixels), power_spectrum(pixels, 0.5))
+                )
+                self._preview = Preview(secrets.token_hex(8), frame, spectrum)
                 self._due_s = time.monotonic() + max(PERIOD_S, (time.thread_time() - began_s) / TIME_SHARE)
             return self._preview
 
@@ -68,9 +74,3 @@ class RemotePreviews:
             return None
         self._wanted, self._due_s = False, time.monotonic() + PERIOD_S
         return REQUEST + (self.latest.id.encode() if self.latest else b"")
-
-
-def _jpeg(greys: Reals) -> bytes:
-    from imagecodecs import jpeg8_encode
-
-    return bytes(jpeg8_encode((255 * greys).round().astype("uint8"), level=JPEG_QUALITY))

@@ -36,6 +36,7 @@ class Server:
     """Binds and reads the driver when it is made. `run` serves until `stop`, which any thread may call.
 
     `name` is the instrument's own name, in place of the one that its driver gives.
+    Without `close_driver`, the driver is left open for its owner.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Server:
         tamper: Tamper | None = None,
         *,
         name: str | None = None,
+        close_driver: bool = True,
     ) -> None:
         self._tamper = tamper
         self._instance = secrets.token_hex(8)
@@ -55,7 +57,7 @@ class Server:
         with ExitStack() as stack:
             self._bell, self._ringer = (stack.enter_context(end) for end in socket.socketpair())
             self._ringer.setblocking(False)
-            worker = Worker(driver, self._wake, name)
+            worker = Worker(driver, self._wake, name, close_driver=close_driver)
             stack.callback(worker.stop)
             self._socket = stack.enter_context(zmq.Context()).socket(zmq.ROUTER)
             self._socket.maxmsgsize = MAX_REQUEST_BYTES

@@ -24,8 +24,10 @@ log = logging.getLogger("tiltloop.server")
 
 
 class Worker:
-    def __init__(self, driver: Driver, wake: Callable[[], None], name: str | None = None) -> None:
-        self._driver, self._wake = driver, wake
+    def __init__(
+        self, driver: Driver, wake: Callable[[], None], name: str | None = None, *, close_driver: bool = True
+    ) -> None:
+        self._wake, self._close = wake, driver.close if close_driver else lambda: None
         self.timer = CallTimer(driver.call_timeout_s)
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()
         self._claimed = False  # an agent had control, and the safe state is not yet reached
@@ -70,7 +72,7 @@ class Worker:
 
     def stop(self) -> None:
         """Reach the safe state and close the driver."""
-        steps = [self.submit(self.hand_back), self.submit(self._driver.close)]
+        steps = [self.submit(self.hand_back), self.submit(self._close)]
         self._jobs.put(None)
         self._thread.join(STOP_WAIT_S)
         if self._thread.is_alive():

@@ -73,7 +73,8 @@ def test_history_lists_runs_and_undo_skips_those_that_moved_nothing(rig, tmp_pat
 
 def test_the_drift_plot_has_plain_numbers_and_names(tmp_path):
     rig = Rig(SMALL)
-    with journal.journal_entry("run", changed(rig.describe(), name=r"$\\TEM$"), rig.read(), pytest.fail) as entry:
+    description = changed(rig.describe(), name=r"$\\TEM$")
+    with journal.journal_entry("run", description, rig.read(), pytest.fail, after=rig.read()) as entry:
         entry.finish("measured", result=Result("measured", "", aberrations=ABERRATIONS))
     assert tiltloop("history", "--plot", tmp_path / "drift.svg")[0] == 0
     labels = re.findall("<!-- (.*) -->", (tmp_path / "drift.svg").read_text())
@@ -130,7 +131,8 @@ async def test_align_takes_a_driver_inside_a_running_event_loop_and_leaves_it_op
     rig.before_exposure = lambda: signal.getsignal(signal.SIGINT) is handler or events.append("signal taken")
     result = tiltloop_agent.align(rig, WIDE, on_event=events.append)
     rig.assert_aligned_by(result)
-    assert isinstance(events[0], Started) and isinstance(events[-1], Finished) and "signal taken" not in events
+    assert isinstance(events[0], Started) and isinstance(events[-1], Finished)
+    assert "signal taken" not in events and "closed" not in events
     assert [event for event in events if isinstance(event, Tracked)][-1].dose_e_a2 == result.dose_e_a2
 
 
