@@ -81,6 +81,7 @@ class Description:
     cs_nm: float | None = None  # the data sheet's value
     calibrated: bool = False  # the knobs are in true units on the camera's axes; otherwise their units are nominal
     former_names: tuple[str, ...] = ()  # under which stored calibrations and recordings may know this instrument
+    reading_interrupts: bool = False  # reading disturbs the operator, so it is done only when a client insists
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,6 @@ class Driver(ABC):
     """
 
     call_timeout_s: float = 30.0  # a call that takes longer ends the agent's run
-    reading_interrupts: bool = False  # reading disturbs the operator, so do it only when a client insists
 
     @abstractmethod
     def describe(self) -> Description:

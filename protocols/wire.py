@@ -124,6 +124,7 @@ class _Description(Struct):
     cs_nm: Real | None = None
     calibrated: bool = False
     former_names: tuple[Text, ...] = ()
+    reading_interrupts: bool = False
 
 
 class _Status(Struct):
@@ -236,10 +237,9 @@ def decode_description(fields: object) -> Description:
     it = parse(fields, _Description)
     limits = {knob: it.knobs.get(wire_name(knob.value)) for knob in Knob}
     knobs = {knob: KnobLimit(limit.step, limit.total, limit.smallest) for knob, limit in limits.items() if limit}
-    mode = _decode_mode(it.mode)
-    return Description(
-        it.name, mode, knobs, it.max_probe_tilt_rad, it.settle_s, it.cs_nm, it.calibrated, it.former_names
-    )
+    rest: dict[str, Any] = msgspec.structs.asdict(it)
+    rest |= {"mode": _decode_mode(it.mode), "knobs": knobs}
+    return Description(max_probe_tilt=rest.pop("max_probe_tilt_rad"), **rest)
 
 
 def encode_status(status: Status) -> Header:

@@ -13,9 +13,9 @@ import tomli_w
 from msgspec import Meta
 
 from agent.calibration.response import MOST_UNEVEN, PROBE_TILT, Behaviour, LinearMap, Response
-from agent.control.readback import mode_change
 from agent.files.saving import check_output_path, save_bytes
 from protocols import BadInput, Description, Knob, Mode
+from protocols.identity import instrument_mismatch
 from protocols.settings import Positive, Section, read_text, read_toml, validate
 from protocols.wire import Settle
 
@@ -102,7 +102,7 @@ class Calibration(Section, frozen=True, omit_defaults=True):
         return Behaviour({name: table.response() for name, table in tables.items() if table}, self.settle_s)
 
     def holds_for(self, description: Description) -> bool:
-        return self.microscope == description.name and not mode_change(self._mode(), description.mode)
+        return not instrument_mismatch(self.microscope, self._mode(), description)
 
     def conditions(self) -> str:
         return _in_words(self.microscope, self._mode())

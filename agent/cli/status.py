@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from typing import Annotated, Any
 
 import typer
@@ -13,8 +12,6 @@ from protocols import Description, Status
 from protocols.options import DEFAULT_ADDRESS, Keys
 
 SETTINGS = {"epilog": f"Example: tiltloop status --connect {DEFAULT_ADDRESS}"}
-RECENT_S = 2.0  # an older reading does not tell whether the microscope is busy now
-REFRESH_S = 10.0  # a busy SerialEM takes 5 s to refuse
 
 
 def status(
@@ -26,23 +23,19 @@ def status(
     ] = False,
 ) -> None:
     """Read a microscope's settings without taking control or disturbing its operator."""
-    import asyncio
-
     from protocols.client import Client, run_async
 
     async def read() -> dict[str, Any]:
         async with Client.connect(connect, keys) as microscope:
-            asked, now = time.monotonic(), await microscope.status(passive=not refresh)
-            while refresh and not now.busy and time.monotonic() - asked < min(now.age_s, REFRESH_S):
-                await asyncio.sleep(0.1)
-                now = await microscope.status(passive=True)
-            return _document(microscope.description, now)
+            now = await (microscope.fresh_status() if refresh else microscope.status(passive=True))
+            unread = microscope.description.reading_interrupts and not (refresh or now.busy or now.controlled)
+            return _document(microscope.description, now) | ({"busy": None} if unread else {})
 
     document = run_async(read())
     if as_json:
         print_json(document)
     else:
-        if document["reading_age_s"] > RECENT_S and not (document["busy"] or document["controlled"]):
+        if document["busy"] is None:
             document["busy"] = "not known: these values are from an earlier reading; --refresh takes a new one"
         for name, value in document.items():
             print(f"{name:<20} {_shown(value)}")

@@ -21,11 +21,12 @@ from agent.estimation.pipeline import Pipeline
 from agent.events import EventStream, Notice
 from agent.recording.numbered import NumberedRecordings
 from agent.results import KnobChange, Result
-from protocols import Description, Knob, MicroscopeError, NoEstimate, Optics, Status
+from protocols import Busy, Description, Knob, MicroscopeError, NoEstimate, Optics, Status, Unreachable
 from protocols.client import Client
 
 RETRY_S = 2.0
 LOOK_S = 1.0  # between looks at a microscope that an operator may be using
+LEAVE_S = 600.0  # for an operator who was found at work, where each look interrupts them
 MOST_TAKE_BACKS = 3  # measurements in a row: it is then the corrections that spoil the frames
 CARRY_S = 3600.0  # after a longer pause, a random walk no longer describes what may have happened
 
@@ -60,8 +61,10 @@ class Watch:
     async def run(self) -> Result:
         """Until `stop` is set, or a correction fails. The result is the last whole measurement's."""
         while not self._stop.is_set():
+            interrupts = False
             try:
                 async with Client.connect(self._address, self._keys) as client:
+                    interrupts = client.description.reading_interrupts
                     while await self._wait_for_turn(client):
                         result, session, loop = await self._measure(client)
                         await self._prune()
@@ -75,13 +78,15 @@ class Watch:
                             break
                         self._due_s = time.monotonic() + self._job.config.watch.interval_s
                         if self._job.config.watch.idle_s:
-                            self._courtesy.left_at(await client.status(), taken_over=session.taken_over)
+                            self._courtesy.left_at(await client.status(passive=True), taken_over=session.taken_over)
             except (MicroscopeError, NotCalibrated) as error:
                 if isinstance(error, NotCalibrated) and not self._count:  # later, the operator may come back
                     raise
                 if str(error) != self._trouble:
                     self._events.emit(Notice(message=f"Waiting for the microscope: {error}"))
                 self._trouble = str(error)
+                if interrupts and not isinstance(error, Busy | Unreachable):  # the operator has chosen another mode
+                    self._due_s = time.monotonic() + LEAVE_S
             await self._pause(RETRY_S)
         message = f"stopped on request after {self._count} measurements"
         if self._count:
@@ -95,13 +100,25 @@ class Watch:
         while not self._stop.is_set():
             left_s, reason = self._due_s - time.monotonic(), None
             if settings.idle_s or settings.quiet_hours:
-                reason = self._courtesy.reason_to_wait(client.description, await client.status())
+                reason = self._courtesy.reason_to_wait(client.description, await client.status(passive=True))
+            if left_s <= 0 and not reason and client.description.reading_interrupts:
+                reason = await self._last_look(client)
             if left_s <= 0 and not reason:
                 return True
             if left_s <= 0 and reason and reason != said:
                 self._events.emit(Notice(message=(said := reason)))
             await self._pause(min(left_s, LOOK_S) if left_s > 0 else LOOK_S)
         return False
+
+    async def _last_look(self, client: Client) -> str | None:
+        """Where a reading interrupts the operator, it is taken only when a measurement is due. Returns why to wait."""
+        if not (self._count or self._job.config.watch.idle_s):  # whoever has just started the watch expects it
+            return None
+        asked, now = time.monotonic(), await client.fresh_status()
+        if now.busy and now.age_s <= time.monotonic() - asked:  # a microscope that refused was not interrupted
+            self._due_s = time.monotonic() + LEAVE_S
+            return f"Someone is using the camera: leaving the microscope alone for {LEAVE_S:g} s"
+        return self._courtesy.reason_to_wait(client.description, now)
 
     async def _prune(self) -> None:
         if self._recordings and (keep_gb := self._job.config.watch.keep_gb):
@@ -115,7 +132,7 @@ class Watch:
         job = replace(job, earlier_dose_e_a2=self._dose_e_a2, frame_dose_e_a2=self._frame_dose_e_a2)
         if self._recordings:
             job = replace(job, record=self._recordings.next())
-        if last and last.still_holds(await client.status()):
+        if last and last.still_holds(await client.status(passive=True)):
             pause_s = time.monotonic() - last.ended
             carried = carry(last.pipeline, pause_s) if last.pipeline and pause_s < CARRY_S else None
             job = replace(job, origin=last.origin, carried=carried)

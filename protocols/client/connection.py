@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import secrets
 import sys
+import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ from protocols.errors import Busy, MicroscopeError, Unreachable
 from protocols.microscope import Description, Frame, Optics, Status
 
 RELEASE_WAIT_S = 30.0  # an exposure that is under way has to end first
+FRESH_STATUS_S = 10.0  # a busy SerialEM takes 5 s to refuse
 LAST_WORD_S = 0.3  # for a release sent to a server that may be gone
 T = TypeVar("T")
 
@@ -50,12 +52,25 @@ class Client:
                 await asyncio.wait(tasks)
 
     async def describe(self) -> Description:
-        self.description = await self._link.request("describe", lambda fields, _: wire.decode_description(fields))
+        self.description = await self._ask_description("describe")
         return self.description
 
     async def status(self, *, passive: bool = False) -> Status:
         """Returns the settings. If `passive`, they are the last ones read where reading would disturb the operator."""
         return await self._link.request("status", lambda fields, _: wire.decode_status(fields), passive=passive)
+
+    async def fresh_status(self) -> Status:
+        """Returns the settings from a new reading, even if that is slow or disturbs the operator.
+
+        A microscope that is busy or controlled gives its last reading.
+        """
+        asked, now = time.monotonic(), await self.status()
+        while not (now.busy or now.controlled) and time.monotonic() - asked < now.age_s:
+            if time.monotonic() - asked > FRESH_STATUS_S:
+                raise Unreachable("the microscope could not be read; check its software and the bridge's messages")
+            await asyncio.sleep(0.1)
+            now = await self.status(passive=True)
+        return now
 
     @asynccontextmanager
     async def control(self) -> AsyncIterator[None]:
@@ -64,8 +79,7 @@ class Client:
             raise Busy("this client already has control")
         self._controlling, lease, claimed = True, secrets.token_hex(16), False
         try:
-            claim = self._link.request("claim", lambda fields, _: wire.decode_description(fields), lease=lease)
-            self.description, claimed = await claim, True
+            self.description, claimed = await self._ask_description("claim", lease=lease), True
             self._link.begin(lease)
             yield
         except BaseException:
@@ -87,6 +101,11 @@ class Client:
         tilt = wire.encode_changes({"probe_tilt": probe_tilt})
         settle = None if settle_s is None else float(settle_s)
         return self._link.request("expose", wire.decode_frame, **tilt, settle_s=settle)
+
+    def _ask_description(self, op: str, **fields: str) -> asyncio.Future[Description]:
+        return self._link.request(
+            op, lambda reply, _: wire.decode_description(reply), knows_former_names=True, **fields
+        )
 
     async def _release(self, lease: str, claimed: bool) -> None:
         lost = self._link.lost

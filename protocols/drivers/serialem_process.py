@@ -6,6 +6,7 @@ import atexit
 import importlib
 import multiprocessing
 import signal
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -22,17 +23,18 @@ class Stopped(Exception):
 
 
 class ClientProcess:
-    def __init__(self, host: str, port: int) -> None:
-        self._server = (port, host)
+    """A call may take `CALL_WAIT_S`, or `timeout_s()` if that is longer."""
+
+    def __init__(self, host: str, port: int, timeout_s: Callable[[], float] = lambda: 0.0) -> None:
+        self._server, self._timeout_s = (port, host), timeout_s
         self._child: tuple[multiprocessing.process.BaseProcess, Any] | None = None
-        self.farewell: Command | None = None  # what the child does by itself if this process is killed
 
     def call(self, *command: Any) -> Any:
         try:
             pipe = self._start()
-            pipe.send((command, self.farewell))
-            if not pipe.poll(CALL_WAIT_S):
-                raise TimeoutError(f"no reply in {CALL_WAIT_S:.0f} s; look for a message box in SerialEM")
+            pipe.send(command)
+            if not pipe.poll(wait_s := max(CALL_WAIT_S, self._timeout_s())):
+                raise TimeoutError(f"no reply in {wait_s:.0f} s; look for a message box in SerialEM")
             outcome = pipe.recv()
         except (OSError, EOFError) as error:
             self.close()
@@ -69,13 +71,9 @@ def _serve(pipe: Any, server: tuple[int, str]) -> None:
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
-    farewell = None
     with suppress(EOFError, OSError):
         while True:
-            command, farewell = pipe.recv()
-            pipe.send(_run(command, server))
-    if farewell:
-        _run(farewell, server)
+            pipe.send(_run(pipe.recv(), server))
 
 
 def _run(command: Command, server: tuple[int, str]) -> Any:
@@ -83,7 +81,7 @@ def _run(command: Command, server: tuple[int, str]) -> Any:
     try:
         serialem = importlib.import_module("serialem")
     except ImportError as error:
-        return BadInput(f"SerialEM's Python client cannot be imported ({error}); see docs/drivers.md")
+        return BadInput(f"SerialEM's Python client cannot be imported ({error}); see docs/serialem.md")
     try:
         serialem.ConnectToSEM(*server)  # does nothing while connected
     except serialem.SEMmoduleError:

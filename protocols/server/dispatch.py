@@ -38,7 +38,7 @@ class Dispatcher:
                 call = Call(route, header["id"], "")
             wire.require_version(header)
             request = wire.parse(header, wire.Request)
-            call = Call(route, request.id, request.op)
+            call = Call(route, request.id, request.op, header.get("knows_former_names") is True)
             if len(parts) > 1:
                 raise Refused("a request has one part")
             answer = self._answer(call, request, header)
@@ -94,7 +94,7 @@ class Dispatcher:
         if lease:
             lease.renewed = time.monotonic()
         if request.op == "claim":
-            return self._when_done(call, lease.claim if lease else self._claim(request.lease))
+            return self._when_done(call, lease.claim if lease else self._claim(request.lease, call))
         if request.op == "release" and (lease or request.lease in self._ended):
             if lease:
                 self.release()
@@ -105,7 +105,7 @@ class Dispatcher:
             return Answer({"accepted": lease.accepted, "finished": lease.finished})
         return self._command(call, lease, request.sequence, header)
 
-    def _claim(self, token: str) -> Future[Answer]:
+    def _claim(self, token: str, call: Call) -> Future[Answer]:
         if not token:
             raise Refused("a claim needs a lease: a random text that the client chooses")
         if ended := self._ended.get(token):
@@ -119,7 +119,7 @@ class Dispatcher:
 
         def claim() -> Answer:
             self._worker.claim()
-            return self._description()
+            return self._description(call)
 
         self._lease = Lease(token, self._worker.submit(claim))
         return self._lease.claim
@@ -179,7 +179,7 @@ class Dispatcher:
 
     def _last_reading(self, call: Call) -> Answer:
         if call.op == "describe":
-            return self._description()
+            return self._description(call)
         guard = self._guard
         controlled = bool(self._lease or self._handing_back() or self._worker.unsafe)
         busy = guard.busy or self._worker.timer.overdue() is not None
@@ -187,8 +187,8 @@ class Dispatcher:
         status = Status(guard.optics, guard.description.mode, controlled, busy, age_s)
         return Answer(wire.encode_status(status) | {"readback_errors": guard.readback_errors()})
 
-    def _description(self) -> Answer:
-        return Answer(wire.encode_description(self._guard.description))
+    def _description(self, call: Call) -> Answer:
+        return Answer(wire.encode_description(self._guard.described_for(knows_former_names=call.knows_former_names)))
 
 
 def _outcome(future: Future[Answer]) -> Answer:

@@ -11,7 +11,7 @@ from typing import Any
 
 from protocols import wire
 from protocols.errors import Busy, MicroscopeError, Refused
-from protocols.microscope import RESOLUTION, Driver, Frame, Knob, KnobLimit, Optics
+from protocols.microscope import RESOLUTION, Description, Driver, Frame, Knob, KnobLimit, Optics
 from protocols.server.setpoint import ROUNDING, Setpoint
 from protocols.server.timed import CallTimer
 
@@ -47,18 +47,20 @@ class GuardedDriver:
     def refresh(self, passive: bool = False) -> None:
         """Read the instrument again. If reading interrupts its operator, not when `passive` or while it is busy."""
         self.busy = bool(self._timed(self._driver.busy))
-        if self._driver.reading_interrupts and not self.controlled and (passive or self.busy):
+        if self.description.reading_interrupts and not self.controlled and (passive or self.busy):
             self.busy |= time.monotonic() - self._refused_at < BUSY_S
             return
         try:
             self._describe()
             self._read()
+            if self.description.reading_interrupts:  # only now has the driver seen what the operator is doing
+                self.busy = bool(self._timed(self._driver.busy))
         except Busy:
             self.busy, self._refused_at = True, time.monotonic()
 
     def claim(self) -> None:
         """Take control, and note where the knobs stand. Raises `Busy` if the operator has the instrument."""
-        if self._driver.reading_interrupts:
+        if self.description.reading_interrupts:
             self.busy = bool(self._timed(self._driver.busy))
         else:
             self.refresh()
@@ -127,6 +129,13 @@ class GuardedDriver:
         """Returns the size of each knob's offset and noise, in its own units, by its name on the wire."""
         found = {name: {"offset": abs(each.offset), "noise": each.noise} for name, each in self._setpoints.items()}
         return {wire.wire_name(name): errors for name, errors in found.items() if any(errors.values())}
+
+    def described_for(self, *, knows_former_names: bool) -> Description:
+        """An older agent matches its files by the name alone, so it gets the name under which it stored them."""
+        found = self.description
+        if knows_former_names or self._name or not found.former_names:
+            return found
+        return replace(found, name=found.former_names[-1])
 
     def _reads_untilted(self) -> bool:
         return abs(self.optics.probe_tilt) <= RESOLUTION * self.description.max_probe_tilt

@@ -26,6 +26,7 @@ class Call(NamedTuple):
     route: bytes
     id: int | None
     op: str
+    knows_former_names: bool = False
 
 
 @dataclass

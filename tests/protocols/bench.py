@@ -86,10 +86,10 @@ def serving(driver, address=ANY_PORT, **options):
 
 
 @contextmanager
-def python(*arguments, cwd=ROOT):
+def python(*arguments, cwd=ROOT, **options):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     with subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, text=True, cwd=cwd, env=environment
+        [sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, text=True, cwd=cwd, env=environment, **options
     ) as process:
         try:
             yield process
@@ -98,8 +98,8 @@ def python(*arguments, cwd=ROOT):
 
 
 @contextmanager
-def bridge(*arguments, cwd=ROOT):
-    with python("-m", "agent", "bridge", *arguments, "--bind", ANY_PORT, cwd=cwd) as process:
+def bridge(*arguments, **options):
+    with python("-m", "agent", "bridge", *arguments, "--bind", ANY_PORT, **options) as process:
         yield process, process.stdout.readline().removeprefix("listening on ").strip()
 
 

@@ -73,7 +73,7 @@ def any_version(bench, patch):
 
 def shares_control(bench, patch):
     claim = dispatch.Dispatcher._claim
-    patch.setattr(dispatch.Dispatcher, "_claim", lambda s, token: s._lease.claim if s._lease else claim(s, token))
+    patch.setattr(dispatch.Dispatcher, "_claim", lambda s, *given: s._lease.claim if s._lease else claim(s, *given))
 
 
 @pytest.mark.parametrize(

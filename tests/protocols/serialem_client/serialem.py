@@ -46,9 +46,9 @@ def _exchange(*integers, tail=b""):
     return reply[4:]
 
 
-def bufferImage(_name):
+def bufferImage(name):
     try:
-        mode, _, width, height, size, _ = struct.unpack("<6i", _exchange(protocol.GET_IMAGE, 0, 0))
+        mode, _, width, height, size, _ = struct.unpack("<6i", _exchange(protocol.GET_IMAGE, ord(name) - ord("A"), 0))
     except SEMexited as error:
         raise SystemError("returned a result with an exception set") from error
     dtype = next(name for name, number in protocol.MRC_MODES.items() if number == mode)
@@ -58,21 +58,24 @@ def bufferImage(_name):
 def __getattr__(name):
     if name not in protocol.CODES:
         raise AttributeError(name)
-    return lambda *arguments: _command(protocol.CODES[name], [0 if isinstance(a, str) else a for a in arguments])
+    return lambda *arguments: _command(protocol.CODES[name], arguments)
 
 
-def _command(code, numbers):
+def _command(code, arguments):
     global _initialised
     if not _initialised and _exchange(protocol.OK_TO_RUN) == bytes(4):
         raise SEMmoduleError("SerialEM is busy and not ready to run a script")
     _initialised = True
-    items = bytes(4 * len(numbers) + 4) + struct.pack(f"<{len(numbers) + 1}d", 0, *numbers)
-    reply = _exchange(protocol.COMMAND, code, len(numbers), len(items) // 4, tail=items)
+    numbers = [0, *(0 if isinstance(argument, str) else argument for argument in arguments)]
+    items = protocol._items([int(number) for number in numbers], numbers, ["", *map(str, arguments)])
+    reply = _exchange(protocol.COMMAND, code, len(arguments), len(items) // 4, tail=items)
     last, error, _ = struct.unpack_from("<3i", reply)
+    count = last + 1
+    fields, texts = struct.unpack_from(f"<{count}i{count}d", reply, 12), iter(reply[12 + 12 * count :].split(b"\0"))
+    values = tuple(next(texts).decode() if fields[index] else fields[count + index] for index in range(count))
     if error == protocol.FAILED:
-        raise SEMerror(reply[24:].rstrip(b"\0").decode())
+        raise SEMerror(values[0])
     if error:
         _initialised = False
         raise SEMexited("Normal exit" if error == protocol.NORMAL_EXIT else "User STOP")
-    values = struct.unpack_from(f"<{last + 1}d", reply, 16 + 4 * last)
-    return values[0] if last == 0 else values or None
+    return values[0] if count == 1 else values or None
