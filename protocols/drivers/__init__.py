@@ -17,7 +17,11 @@ from protocols.errors import BadInput, MicroscopeError, TiltloopError
 from protocols.microscope import Driver
 
 ENTRY_POINTS = "tiltloop.drivers"
-BUILT_IN = {"serialem": "protocols.drivers.serialem:SerialEM", "de-twin": "protocols.drivers.detwin:DeTwin"}
+BUILT_IN = {
+    "serialem": "protocols.drivers.serialem:SerialEM",
+    "temscript": "protocols.drivers.temscript:Temscript",
+    "de-twin": "protocols.drivers.detwin:DeTwin",
+}
 
 
 def load_driver(name: str, options: Sequence[str] = ()) -> Driver:
