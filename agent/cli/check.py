@@ -15,9 +15,9 @@ SETTINGS = {"epilog": f"Example: tiltloop check --connect {DEFAULT_ADDRESS}"}
 
 
 def check(connect: Connect = DEFAULT_ADDRESS, keys: Keys = None, as_json: Json = False) -> None:
-    """Test that a server keeps the protocol, its limits and the lease.
+    """Test that a server keeps the protocol, its limits and the lease, and look for faults of its driver.
 
-    Takes nine frames at small tilts, blanks the beam once, nudges each knob and puts everything back.
+    Takes 20 to 34 frames at small tilts, blanks the beam once, moves each knob and puts everything back.
     It also asks for values 1 % beyond the declared limits, which a sound server refuses.
     """
     import signal
@@ -39,5 +39,5 @@ def check(connect: Connect = DEFAULT_ADDRESS, keys: Keys = None, as_json: Json =
     if as_json:
         print_json({"status": "failed" if failed else "passed", "checks": results, "latency_ms": latencies})
     if failed:
-        print(f"tiltloop: the server fails: {', '.join(failed)}; see docs/protocol.md", file=sys.stderr)
+        print(f"tiltloop: the server fails: {', '.join(failed)}; see docs/drivers.md", file=sys.stderr)
         raise typer.Exit(MicroscopeError.exit_code)

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from protocols.conformance.checks import CHECKS, READBACK, Inconclusive, nudge, require
+from protocols.conformance.checks import CHECKS
 from protocols.conformance.probe import Probe
+from protocols.conformance.verdicts import READBACK, Inconclusive, Tolerable, nudge, require
 from protocols.errors import MicroscopeError
 from protocols.microscope import Knob, Optics
 
@@ -19,11 +20,11 @@ MAX_STEPS_BACK = 3  # no check moves a knob by much more than one step
 @dataclass(frozen=True)
 class Result:
     name: str
-    verdict: Literal["pass", "fail", "skip"]
+    verdict: Literal["pass", "warn", "fail", "skip"]
     detail: str
 
 
-def run_checks(probe: Probe, checks: Iterable[Callable[[Probe], None]] = CHECKS) -> Iterator[Result]:
+def run_checks(probe: Probe, checks: Iterable[Callable[[Probe], str | None]] = CHECKS) -> Iterator[Result]:
     """Each check has a lease of its own. They end early if the optics cannot be put back."""
     for check in checks:
         probe.claim()
@@ -41,15 +42,17 @@ def run_checks(probe: Probe, checks: Iterable[Callable[[Probe], None]] = CHECKS)
             return
 
 
-def _judge(probe: Probe, check: Callable[[Probe], None]) -> Result:
+def _judge(probe: Probe, check: Callable[[Probe], str | None]) -> Result:
     name = check.__name__.replace("_", " ")
     try:
-        check(probe)
+        detail = check(probe)
+    except Tolerable as finding:
+        return Result(name, "warn", str(finding))
     except Inconclusive as reason:
         return Result(name, "skip", str(reason))
     except MicroscopeError as fault:
         return Result(name, "fail", str(fault))
-    return Result(name, "pass", check.__doc__ or "")
+    return Result(name, "pass", detail or check.__doc__ or "")
 
 
 def _restore(probe: Probe, start: Optics) -> None:

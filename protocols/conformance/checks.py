@@ -4,38 +4,21 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from protocols import wire
 from protocols.client.link import TICK_S
-from protocols.conformance.probe import Fault, Probe, Response, Sent
+from protocols.conformance.images import fresh_frames, orientation
+from protocols.conformance.instrument import readback, speed, steps
+from protocols.conformance.probe import Probe, Response, Sent
+from protocols.conformance.verdicts import READBACK, nudge, require, small_tilt
 from protocols.microscope import Knob
 
-SMALL_TILT = 0.5e-3
-NUDGE = 0.02  # of a knob's step limit
 BEYOND = 1.01  # just over a limit, so that a server that obeys does little harm
-READBACK = 0.2  # how far a readback may be off, as a share of the change
 UNTILT_S = 2.0  # after the lease has lapsed
-
-
-class Inconclusive(Exception):
-    """This microscope gives no way to tell."""
-
-
-def small_tilt(probe: Probe) -> complex:
-    return complex(min(SMALL_TILT, probe.description.max_probe_tilt / 2))
-
-
-def nudge(probe: Probe, knob: Knob) -> float:
-    limit = probe.description.knobs[knob]
-    return NUDGE * min(limit.step, limit.total)
-
-
-def require(holds: object, fault: str) -> None:
-    if not holds:
-        raise Fault(fault)
 
 
 def _refuses(response: Response, what: str, error: str = "refused") -> None:
@@ -74,23 +57,6 @@ def frames(probe: Probe) -> None:
         require(frame.mode == probe.description.mode, "a frame's mode differs from the description's")
     require(all(a.number < b.number for a, b in pairwise(taken)), "frame numbers do not rise in the order asked")
     require(all(a.time_s < b.time_s for a, b in pairwise(taken)), "frame times do not rise in the order asked")
-
-
-def fresh_frames(probe: Probe) -> None:
-    """each frame is exposed after its command"""
-    taken = []
-    for index in range(5):
-        probe.set(blanked=index == 1)  # a server with no blanker may refuse
-        taken.append(probe.wait(probe.expose(small_tilt(probe) * 1j**index)).frame().pixels)
-    repeated = any(np.array_equal(a, b, equal_nan=True) for a, b in pairwise(taken))
-    require(not repeated, "stale frames: two exposures at different tilts have the same pixels")
-    means = np.array([np.nan_to_num(pixels).mean(dtype=float) for pixels in taken])
-    darkest, second, *_, brightest = np.sort(means)
-    # A blanked frame stands out from the others' scatter and, despite any dark offset, from their level.
-    if second - darkest <= max(5 * (brightest - second), 0.05 * abs(second)):
-        raise Inconclusive("no frame repeats, but blanking darkened none, so a camera that lags cannot be ruled out")
-    late = int(means.argmin()) - 1
-    require(not late, f"stale frames: the blanked beam showed {late} frame(s) late")
 
 
 def repeats(probe: Probe) -> None:
@@ -166,4 +132,19 @@ def _left_over(probe: Probe) -> str | None:
     return "the microscope is still controlled" if status.controlled else None
 
 
-CHECKS = (messages, control, frames, fresh_frames, repeats, knobs, limits, heartbeats, release, lease)
+CHECKS: tuple[Callable[[Probe], str | None], ...] = (
+    messages,
+    control,
+    frames,
+    fresh_frames,
+    repeats,
+    knobs,
+    readback,
+    steps,
+    orientation,
+    speed,
+    limits,
+    heartbeats,
+    release,
+    lease,
+)

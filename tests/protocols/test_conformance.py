@@ -118,7 +118,7 @@ def test_the_command_exits_4_on_the_one_broken_rule_and_keeps_its_tilts_small(be
     with python("-c", shorter, "check", "--connect", address, "--json") as command:
         report = json.load(command.stdout)
         assert command.wait() == 4
-    assert [check["name"] for check in report["checks"] if check["verdict"] != "pass"] == ["knobs"]
-    assert report["latency_ms"]["expose"]["count"] == 10
+    assert [check["name"] for check in report["checks"] if check["verdict"] == "fail"] == ["knobs"]
+    assert report["latency_ms"]["expose"]["count"] == 11
     assert bench.optics == start
     assert max(abs(optics.probe_tilt) for optics in bench.applied) == 0.5e-3

@@ -24,7 +24,7 @@ class Tunable(Bench):
 
 def failures(address):
     with Probe.connect(address) as probe:
-        return [result for result in run_checks(probe, WITHOUT_WAITS) if result.verdict != "pass"]
+        return [result for result in run_checks(probe, WITHOUT_WAITS) if result.verdict == "fail"]
 
 
 def test_the_documented_driver_passes_the_checks(tmp_path):

@@ -24,6 +24,7 @@ from protocols.drivers import serialem_tilt
 from protocols.drivers.serialem import SerialEM
 from protocols.identity import instrument_mismatch
 from scripts.serialem_standin import RecordSettings, StandIn
+from sim import Camera, Scenario, VirtualMicroscope
 from tests.protocols.bench import bridge, python, running, serving, until
 
 QUICK = {"settle_s": 0, "focus_wait_s": 0, "stigmator_wait_s": 0}
@@ -253,6 +254,12 @@ def test_an_older_agent_gets_the_name_that_its_calibrations_carry(address):
     with Probe.connect(address) as probe:
         assert probe.ask("describe").ok()["name"] == "SerialEM"
         assert probe.ask("claim", lease="older").ok()["name"] == "SerialEM"
+
+
+def test_check_confirms_fresh_frames_although_record_unblanks_the_beam(stand_in):
+    stand_in.microscope = VirtualMicroscope(Scenario(camera=Camera(shape=(256, 256)), paced=False))
+    with serving(SerialEM(port=stand_in.port, **QUICK)) as address, Probe.connect(address) as probe:
+        assert [result.verdict for result in run_checks(probe, [checks.fresh_frames])] == ["pass"]
 
 
 async def test_record_unblanks_the_beam_and_the_bridge_knows(client, bench, stand_in):
