@@ -26,7 +26,9 @@ def shift_px(first: Pixels, second: Pixels) -> complex | None:
     clipped = (crop.clip(*np.quantile(crop, (OUTLIERS, 1 - OUTLIERS))) for crop in finite)
     before, after = (np.fft.rfft2((crop - crop.mean()) * window) for crop in clipped)
     cross, frequency = after * before.conj(), np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
-    cross -= cross[frequency > 3 * BAND].real.mean()  # the fixed pattern, which is white and does not move
+    finest = cross[frequency > 3 * BAND]
+    finest = finest[np.abs(finest) <= 10 * np.median(np.abs(finest))]  # without a lattice's spots
+    cross -= finest.real.mean()  # the fixed pattern, which is white and does not move
     weights = np.exp(-0.5 * (frequency / BAND) ** 2) / np.maximum(np.abs(cross), np.finfo(float).tiny) ** 0.75
     most = side // 3
     near = slice(side // 2 - most, side // 2 + most + 1)
