@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ncempy.io.dm import fileDM
 
 from agent.files import stated
 from agent.files.image_file import ImageFile, plain_stack
@@ -41,10 +42,6 @@ def read_dm(path: Path) -> ImageFile:
 
 
 def _tags(path: Path) -> dict[str, Any]:
-    try:
-        from ncempy.io.dm import fileDM
-    except ImportError as error:
-        raise BadInput(f"{path}: DM files need an extra: pip install 'tiltloop[dm]', or export as MRC") from error
     if path.stat().st_size == 0:  # which cannot be mapped
         raise EOFError("it is empty")
     # From a memory map, a damaged length fails instead of being allocated. ncempy's 8-bit tag counters overflow.

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Self
 
-from agent.files.dm import read_dm
 from agent.files.image_file import Frames, ImageFile
 from agent.files.mrc import read_mrc
 from agent.files.npy import read_npy, read_npz
@@ -19,21 +19,38 @@ from protocols.microscope import MAX_FRAMES
 Reader = Callable[[Path], ImageFile]
 
 
-def _read_tiff(path: Path) -> ImageFile:
-    from agent.files.tiff import read_tiff  # tifffile takes a tenth of a second to import
+def _on_demand(module: str, function: str) -> Reader:
+    """A reader whose library is slow to import, or comes with the extra `formats`."""
 
-    return read_tiff(path)
+    def read(path: Path) -> ImageFile:
+        try:
+            reader: Reader = getattr(import_module(f"agent.files.{module}"), function)
+        except ImportError as error:
+            raise BadInput(
+                f"{path}: {path.suffix} files need an extra ({error}). In tiltloop's folder, run "
+                'pip install ".[formats]", or export the images as MRC'
+            ) from error
+        return reader(path)
+
+    return read
 
 
 _MRC_SUFFIXES = [name + packing for name in (".mrc", ".mrcs", ".st", ".ali") for packing in ("", ".gz", ".bz2")]
-_READERS: dict[str, Reader] = {
-    **dict.fromkeys(_MRC_SUFFIXES, read_mrc),
-    **dict.fromkeys((".tif", ".tiff", ".btf"), _read_tiff),
-    **dict.fromkeys((".dm3", ".dm4"), read_dm),
-    ".npy": read_npy,
-    ".npz": read_npz,
-}
-_FORMATS = "MRC (.mrc, .mrcs, .st, also .gz or .bz2), TIFF, DM3, DM4 or NumPy"
+# A folder is read by the first of these groups that it has. Exports often lie beside their originals and thumbnails.
+_GROUPS: tuple[dict[str, Reader], ...] = (
+    {
+        **dict.fromkeys(_MRC_SUFFIXES, read_mrc),
+        **dict.fromkeys((".tif", ".tiff", ".btf"), _on_demand("tiff", "read_tiff")),
+        **dict.fromkeys((".dm3", ".dm4"), _on_demand("dm", "read_dm")),
+        ".npy": read_npy,
+        ".npz": read_npz,
+    },
+    {".emd": _on_demand("velox", "read_velox"), ".ser": _on_demand("tia", "read_ser")},
+    {".emi": _on_demand("tia", "read_emi")},
+    dict.fromkeys((".png", ".jpg", ".jpeg"), _on_demand("picture", "read_picture")),
+)
+_READERS = {suffix: read for group in _GROUPS for suffix, read in group.items()}
+_FORMATS = "MRC (.mrc, .mrcs, .st, also .gz or .bz2), TIFF, DM3, DM4, Velox EMD, TIA SER or EMI, PNG, JPEG or NumPy"
 
 
 class Stack:
@@ -69,7 +86,9 @@ def open_stack(paths: Sequence[Path]) -> Stack:
     named = [file for path in _natural_order(paths) for file in (_images_in(path) if path.is_dir() else [path])]
     if len(named) > MAX_FRAMES:
         raise BadInput(f"{len(named)} images are more than the limit of {MAX_FRAMES}; split the series")
-    files = [_read_header(path) for path in named]
+    files, given = [_read_header(path) for path in named], set(named)
+    # An .emi stands for its .ser, so naming both gives one image.
+    files = [file for file, path in zip(files, named, strict=True) if file.path == path or file.path not in given]
     for file in files:
         if file.count > 1 and len(files) > 1:
             raise BadInput(f"{file.path}: is a stack of {file.count} frames; give one stack, or only single images")
@@ -96,6 +115,7 @@ def _images_in(folder: Path) -> list[Path]:
         found = [path for path in folder.iterdir() if _reader(path) and path.name[0] != "." and not path.is_dir()]
     if not found:
         raise BadInput(f"{folder}: has no images in {_FORMATS}")
+    found = next(filter(None, ([path for path in found if _reader(path) in group.values()] for group in _GROUPS)))
     if len(examples := {_reader(path): path.name for path in found}) > 1:
         raise BadInput(f"{folder}: mixes formats ({', '.join(sorted(examples.values()))}); name the files to use")
     return sorted(found, key=_natural_key)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,11 +39,11 @@ def read_sidecar(path: Path) -> Sidecar:
             dates[z_value] = _bare(value).upper()
         else:
             values.setdefault(key, []).append(_bare(value))
-    size = re.fullmatch(r"(\d{1,9})\s+(\d{1,9})", values.get("imagesize", [""])[0])
+    size = re.fullmatch(r"([1-9]\d{0,8})[\s,x×]+([1-9]\d{0,8})", values.get("imagesize", [""])[0])
     return Sidecar(
         path,
-        [stated.pixel_size(x, x, "Å") for x in map(_number, values.get("pixelspacing", []))],
-        [stated.voltage(kv) for kv in map(_number, values.get("voltage", []))],
+        [stated.pixel_size(x, x, "Å") for x in map(stated.number, values.get("pixelspacing", []))],
+        [stated.voltage(kv) for kv in map(stated.number, values.get("voltage", []))],
         (int(size[2]), int(size[1])) if size else None,
         [dates[z] for z in sorted(dates) if z >= 0] or list(dates.values()),
     )
@@ -53,10 +52,3 @@ def read_sidecar(path: Path) -> Sidecar:
 def _bare(value: str) -> str:
     """Without the comment or the quotes that someone may add while correcting it."""
     return re.split(r"[#;]", value, maxsplit=1)[0].strip().strip("\"'")
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return math.nan

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,7 @@ class _Quantity:
 _VOLTAGE = _Quantity("voltage", "--kv", "kV", 5, 3000)
 _PIXEL_SIZE = _Quantity("pixel size", "--pixel-size-nm", "nm", 0.0005, 500)
 _CS = _Quantity("Cs", "--cs-mm", "mm", -1, 20_000)  # from an overcorrected column to a Lorentz lens
+SUPER_RESOLUTION = (2, 4, 8)  # images this many times an .mdoc's size were sampled finer, since no crop enlarges
 
 
 def require_possible(voltage_kv: float | None, pixel_size_nm: float | None, cs_mm: float | None) -> None:
@@ -53,38 +55,41 @@ def imaging_conditions(stack: Stack, voltage_kv: float | None, pixel_size_nm: fl
     require_possible(voltage_kv, pixel_size_nm, None)
     paths = dict.fromkeys(path for file in stack.files if (path := find_sidecar(file.path)))
     sidecars = [read_sidecar(path) for path in paths]
-    voltages = {
-        "mdoc": [value for sidecar in sidecars for value in sidecar.voltages],
-        "header": [file.voltage for file in stack.files if file.voltage],
-    }
-    pixel_sizes = {
-        "mdoc": [value for sidecar in sidecars for value in sidecar.pixel_sizes],
-        "header": [file.pixel_size for file in stack.files if file.pixel_size],
-    }
     warnings: list[str] = []
+
+    def voltages() -> dict[str, list[Stated]]:
+        return {
+            "mdoc": [value for sidecar in sidecars for value in sidecar.voltages],
+            "header": [file.voltage for file in stack.files if file.voltage],
+        }
+
+    def pixel_sizes() -> dict[str, list[Stated]]:
+        in_headers = [file.pixel_size for file in stack.files if file.pixel_size]
+        usable = next((each for each in in_headers if _PIXEL_SIZE.possible(each.value)), None)
+        return {
+            "mdoc": [value for sidecar in sidecars for value in _resampled(sidecar, stack.shape, usable, warnings)],
+            "header": in_headers,
+        }
+
     problems, values, sources = [], {}, {}
     for key, quantity, option, statements in (
         ("voltage_kv", _VOLTAGE, voltage_kv, voltages),
         ("pixel_size_nm", _PIXEL_SIZE, pixel_size_nm, pixel_sizes),
     ):
         try:
-            values[key], sources[key] = _choose(quantity, option, statements, warnings)
+            values[key], sources[key] = (
+                _choose(quantity, statements(), warnings) if option is None else (option, "option")
+            )
         except BadInput as error:
             problems.append(str(error))
     if problems:
         raise BadInput(f"{stack.files[0].path}: {'. Also, '.join(problems)}")
-    if sources["pixel_size_nm"] == "mdoc":
-        _require_unbinned(stack, sidecars[0], values["pixel_size_nm"])
     times_s = _times(sidecars, len(stack), warnings)
     return Conditions(**values, sources=sources, times_s=times_s, warnings=tuple(warnings))
 
 
-def _choose(
-    quantity: _Quantity, option: float | None, statements: dict[str, list[Stated]], warnings: list[str]
-) -> tuple[float, str]:
+def _choose(quantity: _Quantity, statements: dict[str, list[Stated]], warnings: list[str]) -> tuple[float, str]:
     remedy = f"pass {quantity.option}, in {quantity.unit}"
-    if option is not None:
-        return option, "option"
     usable = [(source, each) for source, said in statements.items() for each in said if quantity.possible(each.value)]
     if not usable:
         said = "; ".join(f"the {source} says {said[0].text}" for source, said in statements.items() if said)
@@ -104,18 +109,29 @@ def _choose(
     return chosen.value, source
 
 
-def _require_unbinned(stack: Stack, sidecar: Sidecar, pixel_size_nm: float) -> None:
-    """Binning leaves the .mdoc behind with the old pixel size, which would scale every result."""
-    in_header = stack.files[0].pixel_size
-    if sidecar.image_shape is None or (in_header and agree(in_header.value, pixel_size_nm)):
-        return
-    rows, columns = sidecar.image_shape
-    factor = round(rows / stack.shape[0])
-    if factor > 1 and (rows // factor, columns // factor) == stack.shape:
+def _resampled(sidecar: Sidecar, shape: tuple[int, int], in_header: Stated | None, warnings: list[str]) -> list[Stated]:
+    """The .mdoc's pixel sizes, for images of this shape. Binning leaves an .mdoc behind with the old size."""
+    said = [each for each in sidecar.pixel_sizes if _PIXEL_SIZE.possible(each.value)]
+    if not said or sidecar.image_shape is None:
+        return sidecar.pixel_sizes
+    # Sorted, since the images may have been turned by 90°.
+    ratios = [old / new for old, new in zip(sorted(sidecar.image_shape), sorted(shape), strict=True)]
+    header_nm = in_header.value if in_header else math.nan
+    if any(agree(ratio, 1) for ratio in ratios) or agree(header_nm, said[0].value):
+        return sidecar.pixel_sizes  # at most cropped
+    sizes = "describes images of {1} × {0} pixels, but these are {3} × {2}".format(*sidecar.image_shape, *shape)
+    factor = min(ratios)  # trimming only adds to a ratio
+    if agree(header_nm, factor * said[0].value):
+        factor = header_nm / said[0].value
+    elif header_nm > 0 or not (ratios[0] == ratios[1] and 1 / factor in SUPER_RESOLUTION):
+        header = f", and their header says {in_header.text}" if in_header and header_nm > 0 else ""
         raise BadInput(
-            f"{sidecar.path}: describes images of {columns} × {rows} pixels, {factor} times the size of these, "
-            f"so they may have been binned: pass {_PIXEL_SIZE.option}"
+            f"{sidecar.path.name} {sizes}{header}. Their pixel size is {said[0].value:.5g} nm if they were only "
+            f"cropped or padded, and {factor * said[0].value:.5g} nm if only binned: pass {_PIXEL_SIZE.option}"
         )
+    if (warning := f"the mdoc {sizes}, so its pixel size is multiplied by {factor:.4g}") not in warnings:
+        warnings.append(warning)
+    return [Stated(float(f"{factor * each.value:.7g}"), f"{each.text} × {factor:.4g}") for each in said]
 
 
 def _times(sidecars: list[Sidecar], frames: int, warnings: list[str]) -> Reals | None:

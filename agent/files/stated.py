@@ -26,6 +26,14 @@ class Stated:
     suspect: bool = False  # it was set on purpose, but to what others use as a placeholder
 
 
+def number(value: object) -> float:
+    """With a decimal point or comma. NaN if it is missing or no number."""
+    try:
+        return float(str(value).replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
 def agree(one: float, other: float) -> bool:
     return math.isclose(one, other, rel_tol=SAME_WITHIN)
 

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import logging
-import re
 import struct
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import tifffile
 
-from agent.files import stated
 from agent.files.image_file import Frames, ImageFile, checked_size, grey, plain_stack, require_bytes
+from agent.files.tiff_tags import tiff_conditions
 from protocols.errors import BadInput
 from protocols.microscope import MAX_FRAMES
 
@@ -27,13 +25,13 @@ def read_tiff(path: Path) -> ImageFile:
         pages = [page.aspage() for page in islice(tiff.pages, MAX_FRAMES + 1)]
         if not pages:
             raise EOFError("it has no pages")
-        pages = [page for page in pages if not page.is_reduced] or pages
+        pages = _without_preview([page for page in pages if not page.is_reduced] or pages)
         first: Any = pages[0]
         # tifffile itself saves a stack of three or four frames as the colour planes of one page.
         planes = first.shaped[0] if tiff.is_shaped else 1
         count, shape = checked_size(path, (len(pages) * planes, first.imagelength, first.imagewidth), first.dtype)
         _require_whole(path, tiff, pages)
-        declared = _declared_frames(path, tiff, shape) if first.samplesperpixel == 1 else count
+        declared = _declared_frames(path, tiff, first, shape) if first.samplesperpixel == 1 else count
         indices = [page.index for page in pages]
 
         def frames() -> Frames:
@@ -56,7 +54,21 @@ def read_tiff(path: Path) -> ImageFile:
             image = plain_stack(
                 path, first.dataoffsets[0], (declared, *shape), first.dtype.newbyteorder(tiff.byteorder)
             )
-        return replace(image, pixel_size=_pixel_size(tiff, first))
+        pixel_size, voltage = tiff_conditions(tiff, first)
+        return replace(image, pixel_size=pixel_size, voltage=voltage)
+
+
+def _without_preview(pages: list[Any]) -> list[Any]:
+    """Cameras save a picture for viewers before or after the data, and do not always mark it as a thumbnail."""
+    for preview, rest in ((pages[0], pages[1:]), (pages[-1], pages[:-1])):
+        alone = rest and _is_for_display(preview) and not any(map(_is_for_display, rest))
+        if alone and preview.imagewidth < 2 * rest[0].imagewidth:  # or else the others are the thumbnails
+            return rest
+    return pages
+
+
+def _is_for_display(page: Any) -> bool:
+    return bool(page.samplesperpixel >= 3 or page.photometric == tifffile.PHOTOMETRIC.PALETTE)
 
 
 def _require_whole(path: Path, tiff: Any, pages: list[Any]) -> None:
@@ -73,28 +85,10 @@ def _require_whole(path: Path, tiff: Any, pages: list[Any]) -> None:
         raise EOFError(f"the page after page {len(pages)} is missing")
 
 
-def _declared_frames(path: Path, tiff: Any, shape: tuple[int, int]) -> int:
+def _declared_frames(path: Path, tiff: Any, first: Any, shape: tuple[int, int]) -> int:
     """How many frames the file's description names. A stack along two axes, such as channel and time, is refused."""
     if imagej := tiff.imagej_metadata:
         axes = [int(imagej.get(axis, 1)) for axis in ("frames", "slices", "channels")]
-        return max(checked_size(path, (*axes, *shape), tiff.pages.first.dtype)[0], int(imagej.get("images", 1)))
-    series = tiff.series[0].get_shape(squeeze=True)
-    return checked_size(path, series, tiff.pages.first.dtype)[0]
-
-
-def _pixel_size(tiff: Any, page: Any) -> stated.Stated | None:
-    if tiff.is_ome:
-        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels[@PhysicalSizeX]")
-        if pixels is not None:
-            x, y = (float(pixels.get(f"PhysicalSize{axis}", "nan")) for axis in "XY")
-            return stated.pixel_size(x, y, pixels.get("PhysicalSizeXUnit", "µm"))
-    # A resolution is a fraction: pixels over units.
-    ratios = [page.tags.valueof(f"{axis}Resolution") for axis in "XY"]
-    if not all(ratio and ratio[0] for ratio in ratios):
-        return None
-    unit = (tiff.imagej_metadata or {}).get("unit") or {2: "inch", 3: "cm", 4: "mm", 5: "µm"}.get(page.resolutionunit)
-    if unit is None:
-        return None
-    unescaped = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), str(unit))  # ImageJ's µ and Å
-    x, y = (ratio[1] / ratio[0] for ratio in ratios)
-    return stated.pixel_size(x, y, unescaped)
+        return max(checked_size(path, (*axes, *shape), first.dtype)[0], int(imagej.get("images", 1)))
+    series = next((each for each in tiff.series if each.keyframe.index == first.index), None)
+    return checked_size(path, series.get_shape(squeeze=True), first.dtype)[0] if series is not None else 1

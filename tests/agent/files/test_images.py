@@ -1,7 +1,6 @@
 import bz2
 import gzip
 import struct
-import sys
 import tracemalloc
 
 import mrcfile
@@ -256,12 +255,8 @@ def test_what_is_not_one_series_of_images_is_refused(tmp_path, files, message):
         open_stack([tmp_path])
 
 
-def test_a_missing_file_and_a_missing_extra_are_named(tmp_path, monkeypatch):
+def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(BadInput, match=r"a\.dm4: cannot be read"):
-        open_stack([tmp_path / "a.dm4"])
-    write_dm(tmp_path / "a.dm4", FRAMES)
-    monkeypatch.setitem(sys.modules, "ncempy.io.dm", None)
-    with pytest.raises(BadInput, match="extra"):
         open_stack([tmp_path / "a.dm4"])
 
 

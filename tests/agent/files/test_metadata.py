@@ -114,8 +114,32 @@ def test_a_change_of_magnification_in_the_series_is_refused(conditions):
         conditions(MDOC.replace("0.8000", "1.6"))
 
 
-def test_the_mdoc_of_a_stack_that_was_binned_afterwards_is_not_trusted(conditions):
-    larger = MDOC.replace("8 6", "16 12")
-    with pytest.raises(BadInput, match="binned: pass --pixel-size-nm"):
-        conditions(larger, header_a=1.6)
-    assert conditions(larger, header_a=0.8).pixel_size_nm == 0.08  # only cropped
+@pytest.mark.parametrize(
+    ("size", "header_a", "pixel_size_nm"),
+    [
+        ("4 3", 0, 0.04),  # super-resolution
+        ("3 4", 0, 0.04),  # and turned
+        ("16 12", 1.6, 0.16),  # binned, as the header confirms
+        ("12 9", 1.2, 0.12),
+        ("17 12", 1.6, 0.16),  # and trimmed
+    ],
+)
+def test_the_mdoc_of_another_sampling_is_scaled_where_that_is_certain(conditions, size, header_a, pixel_size_nm):
+    found = conditions(MDOC.replace("8 6", size), header_a=header_a)
+    (warning,) = found.warnings
+    assert found.pixel_size_nm == pixel_size_nm
+    assert "but these are 8 × 6" in warning
+
+
+@pytest.mark.parametrize(("size", "header_a"), [("16 12", 0.8), ("6 8", 0), ("11 6", 0)])
+def test_the_mdoc_of_images_that_were_only_cropped_or_turned_holds(conditions, size, header_a):
+    found = conditions(MDOC.replace("8 6", size), header_a=header_a)
+    assert (found.pixel_size_nm, found.warnings) == (0.08, ())
+
+
+@pytest.mark.parametrize(("size", "header_a"), [("16 12", 0), ("12 9", 0), ("17 13", 0), ("5 4", 0), ("16 12", 1.2)])
+def test_the_mdoc_of_an_unknown_sampling_gives_a_message_with_both_sizes(conditions, size, header_a):
+    mdoc = MDOC.replace("8 6", size)
+    with pytest.raises(BadInput, match=f"{size.replace(' ', ' × ')} pixels, but these are 8 × 6.*--pixel-size-nm"):
+        conditions(mdoc, header_a=header_a)
+    assert conditions(mdoc, header_a=header_a, nm=0.3).pixel_size_nm == 0.3
