@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tracker.dispersion import DispersionCheck
 from tracker.match import Expectation, Match, Mismatch
 from tracker.schedule import KEPT, MOST_FINAL_PASSES, WINDOW, have_settled, refit_is_due
 from tracker.tracker import Tracker, require_image
 
 STILL_PX = 0.3
 ONLY_PATTERN = "nothing has moved, and the frames are as featureless as vacuum: this may be the camera's own pattern"
+CONTRAST_CHANGES = (
+    "the frames differ by more than a shift, first at frame {}: fine and coarse detail do not move together, as when "
+    "the beam tilt or the focus changes. The shifts may be off by far more than their sigmas. "
+    "For a beam-tilt series, use `tiltloop estimate`"
+)
 
 
 @dataclass(frozen=True)
@@ -30,10 +36,15 @@ class Shift:
     reason: str | None
 
 
-def track(frames: Iterable[ArrayLike]) -> list[Shift]:
-    """One `Shift` for each 2-D array of `frames`, which are read once, in order."""
+def track(frames: Iterable[ArrayLike], *, warn: Callable[[str], object] | None = None) -> list[Shift]:
+    """One `Shift` for each 2-D array of `frames`, which are read once, in order.
+
+    The sigmas hold for frames that differ only by a shift and noise. Pass `warn` to have that tested: it is called
+    with a sentence if the test fails.
+    """
     tracker, latest, refitted, first = Tracker(), 0j, 0, 0
     found: dict[int, Match | Mismatch] = {}
+    check = DispersionCheck()
 
     def refit() -> bool:
         stored = range(first, len(found))
@@ -42,10 +53,15 @@ def track(frames: Iterable[ArrayLike]) -> list[Shift]:
         return have_settled(before, [found[index] for index in stored])
 
     for index, frame in enumerate(frames):
-        found[index] = match = tracker.measure(index, require_image(frame, index), Expectation(latest))
+        pixels = require_image(frame, index)
+        found[index] = match = tracker.measure(index, pixels, Expectation(latest))
+        if tracker.restarted:
+            check = DispersionCheck()
         if isinstance(match, Match):
             tracker.keep(index)
             latest = match.shift
+            if warn:
+                check.add(index, pixels, match.shift)
         if tracker.restarted or refit_is_due(len(found), refitted):
             refit()
             refitted, first = len(found), len(found) - KEPT if len(found) > WINDOW else 0
@@ -56,6 +72,8 @@ def track(frames: Iterable[ArrayLike]) -> list[Shift]:
     shifts = [match.shift for match in found.values() if isinstance(match, Match)]
     if tracker.featureless and len(shifts) > 1 and max(abs(shift - shifts[0]) for shift in shifts) < STILL_PX:
         found = {i: Mismatch(ONLY_PATTERN, each.peak) if isinstance(each, Match) else each for i, each in found.items()}
+    if warn and (changed := [index for index in check.failed if isinstance(found[index], Match)]):
+        warn(CONTRAST_CHANGES.format(changed[0]))
     return [_reported(index, match, shifts[0] if shifts else 0j) for index, match in found.items()]
 
 

@@ -19,6 +19,7 @@ SETTINGS = {"epilog": "Example: tiltloop track stack.mrc --out shifts.csv"}
 
 class Shifts(msgspec.Struct, frozen=True):
     frames: list[Shift]
+    warnings: list[str] = []
 
 
 def track(
@@ -35,8 +36,9 @@ def track(
 
     if out:
         check_output_path(out, files)
+    warnings: list[str] = []
     with open_stack(files) as stack:
-        shifts = Shifts(tracker.track(stack))
+        shifts = Shifts(tracker.track(stack, warn=warnings.append), warnings)
     if out:
         save_result(shifts, out)
     if as_json:
@@ -49,3 +51,5 @@ def track(
         else:
             place = f"{each.shift_x_px:z10.3f} {each.shift_y_px:z10.3f}"
             print(f"{each.index:5} {place} {each.sigma_px:7.3f} {each.peak:5.2f}")
+    for warning in warnings:
+        print(f"Warning: {warning}")
