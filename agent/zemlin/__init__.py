@@ -1,9 +1,10 @@
 """The Zemlin tableau: aberrations from Thon rings. docs/zemlin.md describes the method."""
 
 from agent.zemlin.recorded import last_tableau, measure_recording, replay_tableaus
+from agent.zemlin.refusals import NO_RINGS
 from agent.zemlin.series import Series, measure_series
 from agent.zemlin.settings import Settings
-from agent.zemlin.tableau import NO_RINGS, SIGN_ASSUMED, TILTS_DOUBTED, Panel, Solution, Tableau, spread_out
+from agent.zemlin.tableau import SIGN_ASSUMED, TILTS_DOUBTED, Panel, Solution, Tableau, spread_out
 from tracker.rings.spectrum import Diffractogram
 
 __all__ = [

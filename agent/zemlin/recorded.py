@@ -9,9 +9,10 @@ from agent.config import Config
 from agent.estimation.observation import Setup
 from agent.recording import Recording
 from agent.results import Result, Value
+from agent.zemlin.refusals import NO_RINGS
 from agent.zemlin.series import Series, measure_series
 from agent.zemlin.settings import Settings
-from agent.zemlin.tableau import NO_RINGS, SIGN_ASSUMED, Tableau, spread_out
+from agent.zemlin.tableau import SIGN_ASSUMED, Tableau, spread_out
 from protocols import BadInput, Knob, NoEstimate
 from protocols.aberrations import wavelength_nm
 from tracker.rings.spectrum import MIN_SIDE, diffractogram

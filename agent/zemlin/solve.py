@@ -19,7 +19,7 @@ from agent.config import Prior
 from protocols.aberrations import Aberrations, components, tilt_matrix, to_vector
 from protocols.arrays import Reals
 from tracker.rings.fit import RingFit
-from tracker.rings.phase import AMPLITUDE, CS, EVEN, FOCUS, ORDER, Gaussian, ring_prior
+from tracker.rings.phase import AMPLITUDE, CS, EVEN, FOCUS, FREE_PHASE_RAD, ORDER, Gaussian, ring_prior
 
 ABERRATIONS = len(components(ORDER))
 TILTS, ONE = slice(ABERRATIONS + 1, ABERRATIONS + 3), ABERRATIONS + 3
@@ -84,7 +84,10 @@ def solve(prior: Gaussian, fits: Sequence[tuple[Reals, RingFit]]) -> list[Readin
 def extend(readings: Sequence[Reading], matrix: Reals, fit: RingFit, unsteadiness: float) -> list[Reading]:
     slack = np.zeros(AMPLITUDE + 1)
     slack[FOCUS] = unsteadiness * fit.nm_per_rad
-    slack[CS], slack[AMPLITUDE] = MODEL_ERROR_RAD * fit.cs_nm_per_rad, MODEL_ERROR_RAD
+    slack[CS], slack[AMPLITUDE] = (
+        MODEL_ERROR_RAD * fit.cs_nm_per_rad,
+        FREE_PHASE_RAD if fit.free_phase else MODEL_ERROR_RAD,
+    )
     noise = np.eye(len(fit.values)) + (fit.rows * slack**2) @ fit.rows.T
     rows = fit.rows @ matrix
     branches = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from agent.config import Prior
 from agent.results import Value
+from agent.zemlin.refusals import FRAME_REASONS, RingsRefused
 from agent.zemlin.solve import (
     TILT_ERROR,
     TILTS,
@@ -23,14 +25,11 @@ from agent.zemlin.solve import (
 from protocols import NoEstimate
 from protocols.aberrations import Aberrations, slots
 from protocols.arrays import Reals
+from tracker.rings.evidence import Refusal
 from tracker.rings.fit import RingFit, find_rings, follow_rings
 from tracker.rings.phase import EVEN, FOCUS, ORDER, Gaussian, ring_prior
 from tracker.rings.spectrum import Diffractogram
 
-NO_RINGS = (
-    "no Thon rings were found. The Zemlin method needs an amorphous area, such as carbon film, and enough defocus "
-    "and dose for more than one ring; check also the voltage and the pixel size"
-)
 SIGN_ASSUMED = (
     "the rings do not tell the sign of defocus, so underfocus is assumed; "
     "if this is overfocus, negate the defocus, the astigmatism and any coma"
@@ -70,13 +69,15 @@ class Solution:
 class Tableau:
     """Each diffractogram is fitted as it is added, from what the earlier ones predict where that is possible."""
 
-    def __init__(self, cs_nm: float, prior: Prior) -> None:
-        self._cs_nm = cs_nm
+    def __init__(self, cs_nm: float, prior: Prior, *, phase_plate: bool = False) -> None:
+        """With a `phase_plate`, each diffractogram has a constant phase of its own."""
+        self._cs_nm, self._phase_plate = cs_nm, phase_plate
         self._rings = ring_prior(cs_nm)
         self._prior = state_prior(cs_nm, prior)
         self._readings = [Reading(self._prior)]
         self._tilts: list[complex] = []
         self._fits: dict[int, tuple[Reals, RingFit]] = {}
+        self._refusals: dict[int, Refusal] = {}
 
     @property
     def with_rings(self) -> int:
@@ -98,16 +99,24 @@ class Tableau:
         index, matrix = len(self._tilts), ring_matrix(tilt, self._cs_nm, offset or {})
         self._tilts.append(tilt)
         if spectrum is not None:
-            fit = follow_rings(spectrum, predict(self._readings[0], matrix), self._rings)
-            if fit := fit or find_rings(spectrum, self._rings, thorough=thorough):
+            expected = predict(self._readings[0], matrix)
+            followed = None if self._phase_plate else follow_rings(spectrum, expected, self._rings)
+            fit = followed or find_rings(spectrum, self._rings, thorough=thorough, phase_plate=self._phase_plate)
+            if isinstance(fit, Refusal):
+                self._refusals[index] = fit
+            else:
                 self._fits[index] = matrix, fit
                 self._readings = extend(self._readings, matrix, fit, UNSTEADINESS_RAD[-1])
         return self._panel(index, 1 if index in self._fits else None)
 
     def solve(self, *, assume_overfocus: bool = False) -> Solution:
         """Raises NoEstimate. The assumption counts only where the rings do not tell the sign of defocus."""
+        refusals = Counter(self._refusals.values())
+        if refusals[Refusal.PHASE_PLATE] > len(self._fits):  # then the others are likely to have been misread
+            raise RingsRefused(Refusal.PHASE_PLATE)
         if not self._fits:
-            raise NoEstimate(NO_RINGS)
+            commonest = max(refusals, key=lambda each: (refusals[each], each.value), default=Refusal.NO_RINGS)
+            raise RingsRefused(commonest)
         reading, sign_is_known = _choose_sign(solve(self._prior, list(self._fits.values())), assume_overfocus)
         signs = dict(zip(self._fits, reading.signs, strict=True))
         used = [fit for index, (_, fit) in self._fits.items() if signs[index]]
@@ -132,7 +141,7 @@ class Tableau:
 
     def _panel(self, index: int, sign: int | None) -> Panel:
         if sign is None:
-            return Panel(self._tilts[index], None, problem="no Thon rings")
+            return Panel(self._tilts[index], None, problem=FRAME_REASONS[self._refusals.get(index, Refusal.NO_RINGS)])
         _, fit = self._fits[index]
         problem = None if sign else "its rings disagree with the other frames"
         return Panel(self._tilts[index], (sign or 1) * fit.vector, fit.band, problem)

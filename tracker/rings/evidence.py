@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from enum import Enum, auto
+
 from tracker.rings.likelihood import BandFit
-from tracker.rings.phase import AMPLITUDE
 
 # Gains are in χ².
 MIN_RING_GAIN = 60.0  # a search on pure noise gains up to about 35
-MIN_SECOND_ZERO_GAIN = 25.0  # less, since the first zero says where to look
+MIN_LAST_ZERO_GAIN = 25.0  # less, since the zeros before it say where to look
 MAX_MISFIT = 0.25  # of the gain; rings of crystals and of round particles are spaced otherwise, and leave more
-MAX_AMPLITUDE_RAD = 0.4  # no film has more; a fit that needs it has taken a shoulder of the spectrum for a ring
+MAX_HELD_OUT_RAD = (
+    0.15  # a fit that moves further when one ring is left out rests on that ring, which may be a crystal's
+)
 
 # The edges of grains make rings too, but absorption fills their zeros and shifts them by an unknown amount. They are
 # faint, few, and fade as the spectrum of edges does, as g⁻³. A film's faint rings, at a low dose, fade more slowly.
@@ -21,14 +24,32 @@ STEEPEST_SLOPE, RISING_SLOPE = -8.0, 1.5
 MANY_ZEROS = 8  # neither edges nor a smooth shape can mislead a fit over this many
 
 
-def shows_rings(fit: BandFit, *, predicted: bool) -> bool:
-    """One dark ring suffices if other frames `predicted` it. Alone it could be any of several defoci."""
-    if min(fit.gain, fit.gain_from(1)) < MIN_RING_GAIN or fit.misfit > MAX_MISFIT * fit.gain:
-        return False
-    if abs(fit.vector[AMPLITUDE]) > MAX_AMPLITUDE_RAD:
-        return False
+class Refusal(Enum):
+    """Why a power spectrum gives no defocus. A later member says more than an earlier one."""
+
+    NO_RINGS = auto()
+    FEW_RINGS = auto()
+    MISFIT = auto()
+    PHASE_PLATE = auto()
+    POWER_SPECTRUM = auto()
+
+
+def objection(fit: BandFit, *, predicted: bool, free_phase: bool) -> Refusal | None:
+    """What speaks against taking this fit as a measurement, if anything.
+
+    One dark ring suffices if other frames `predicted` it. Alone it could be any of several defoci. A `free_phase` uses
+    up one more.
+    """
+    if min(fit.gain, fit.gain_from(1)) < MIN_RING_GAIN:
+        return Refusal.NO_RINGS
     faint = fit.depth < FAINT_DEPTH
-    if not (EDGE_SLOPE if faint else STEEPEST_SLOPE) < fit.fading < RISING_SLOPE:
-        return fit.gain_from(MANY_ZEROS) >= MIN_RING_GAIN
-    needed = max(MIN_RING_GAIN, MIN_OUTER_SHARE * fit.gain) if faint else MIN_SECOND_ZERO_GAIN
-    return predicted or fit.gain_from(2) >= needed
+    many = fit.gain_from(MANY_ZEROS) >= MIN_RING_GAIN
+    if not many and not (EDGE_SLOPE if faint else STEEPEST_SLOPE) < fit.fading < RISING_SLOPE:
+        return Refusal.NO_RINGS
+    if fit.misfit > MAX_MISFIT * fit.gain or (fit.held_out_rad > MAX_HELD_OUT_RAD and not predicted):
+        return Refusal.NO_RINGS if faint else Refusal.MISFIT
+    if many:
+        return None
+    if faint and not predicted and fit.gain_from(2) < max(MIN_RING_GAIN, MIN_OUTER_SHARE * fit.gain):
+        return Refusal.NO_RINGS
+    return Refusal.FEW_RINGS if fit.gain_from(2 - predicted + free_phase) < MIN_LAST_ZERO_GAIN else None

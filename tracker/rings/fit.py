@@ -7,10 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocols.arrays import Complexes, Reals
-from tracker.rings.evidence import MIN_RING_GAIN, shows_rings
+from tracker.rings.evidence import MIN_RING_GAIN, Refusal, objection
 from tracker.rings.likelihood import BandFit, fit_band
-from tracker.rings.phase import CS, FOCUS, Gaussian, phase_basis, phase_slope
-from tracker.rings.search import BAND_RATIO, MIN_BAND_PIXELS, candidates
+from tracker.rings.phase import (
+    AMPLITUDE,
+    CS,
+    FOCUS,
+    FREE_PHASE_RAD,
+    Gaussian,
+    phase_basis,
+    phase_slope,
+    with_free_phase,
+)
+from tracker.rings.search import BAND_RATIO, MIN_BAND_PIXELS, Candidate, candidates
 from tracker.rings.spectrum import Cells, Diffractogram
 
 CELLS = 8000  # at most, in one band of a frame of a tableau; more would cost time and add little
@@ -22,6 +31,8 @@ CAPTURE_RAD = 0.5  # a fit finds the right ring if its start is this good
 MIN_SCORE = 5.0  # the best of a search's million trials on pure noise scores about 4
 TRIED_CANDIDATES = 3
 WORTH_WIDENING = 1.03  # in gain
+DECISIVE = 12.0  # in χ², for a free phase over a film's: 3.5 sigmas
+MAX_FILM_PHASE_RAD = 0.4  # no film has more amplitude contrast
 
 
 @dataclass(frozen=True)
@@ -37,33 +48,96 @@ class RingFit:
     cs_nm_per_rad: float
     prior: Gaussian  # which `vector` rests on, and `values` do not
 
+    @property
+    def free_phase(self) -> bool:
+        """Whether the constant phase was this frame's own, and not a film's amplitude contrast."""
+        return _is_free(self.prior)
 
-def find_rings(spectrum: Diffractogram, prior: Gaussian, *, thorough: bool = False) -> RingFit | None:
-    """Search, then fit."""
-    found = sorted(candidates(spectrum, prior.mean), key=lambda c: -c.score)[:TRIED_CANDIDATES]
-    best: RingFit | None = None
-    for candidate in found:
-        if candidate.score < max(MIN_SCORE, 0.5 * found[0].score):
-            break
-        if best is not None and _same_rings(spectrum, best.vector, candidate.vector, candidate.band):
-            continue
-        fit = refine(spectrum, candidate.vector, candidate.band, prior, THOROUGH_CELLS if thorough else CELLS)
-        if fit is not None and (best is None or fit.gain > best.gain):
-            best = fit
-    return best
+
+@dataclass(frozen=True)
+class _Trial:
+    fit: BandFit
+    band: float
+    prior: Gaussian
+    refusal: Refusal | None
+
+
+def find_rings(
+    spectrum: Diffractogram, prior: Gaussian, *, thorough: bool = False, phase_plate: bool = False
+) -> RingFit | Refusal:
+    """Search, fit, and test the fit. `thorough` spends more time, for a spectrum that stands alone.
+
+    Rings that are shifted by a constant phase resemble those of another defocus. So a fit with a free phase always
+    competes, and only a declared `phase_plate` lets it win with more phase than a film gives.
+    """
+    if spectrum.of_spectrum:
+        return Refusal.POWER_SPECTRUM
+    found, cells = candidates(spectrum, prior.mean), THOROUGH_CELLS if thorough else CELLS
+    fixed, free = ([each for each in found if each.free_phase == kind] for kind in (False, True))
+    any_phase = with_free_phase(prior)
+    if phase_plate:
+        return _measurement(_best(_trials(spectrum, free, any_phase, cells)))
+    best = _best(_trials(spectrum, fixed, prior, cells))
+    passed = best if best and not best.refusal else None
+    starts = [each for each in free if not passed or each.score**2 > fixed[0].score ** 2 + DECISIVE]
+    rivals = _trials(spectrum, starts, any_phase, cells)
+    if best and _gain_of_free_phase(best) > DECISIVE:
+        rivals += filter(None, [_refine(spectrum, best.fit.vector, best.band, any_phase, cells)])
+    rival = _best(rivals)
+    if rival and not rival.refusal and (not passed or rival.fit.gain > passed.fit.gain + DECISIVE):
+        if not _is_a_films_phase(rival.fit.vector):
+            return Refusal.PHASE_PLATE
+        best = passed = rival
+    # Overfocus looks much like underfocus with a phase plate, and is no more common. Only tilts tell them apart well.
+    if thorough and passed and passed.fit.vector[0] > 0:
+        rivals += filter(None, [_mirrored(spectrum, passed, any_phase, cells)])
+        mirror = _best([each for each in rivals if each.fit.vector[0] < 0 and not each.refusal])
+        if mirror and mirror.fit.gain > passed.fit.gain - DECISIVE and not _is_a_films_phase(mirror.fit.vector):
+            return Refusal.PHASE_PLATE
+    return _measurement(best)
+
+
+def measurable_defocus_nm(spectrum: Diffractogram) -> tuple[float, float]:
+    """Roughly the range of |defocus| in which this sampling shows two dark rings, and resolves three."""
+    wavelength = spectrum.wavelength_nm
+    least = 2 * wavelength / spectrum.nyquist**2  # the n-th zero lies at the angle √(n·λ / defocus)
+    return least, wavelength / 3 * (MAX_PHASE_PER_CELL / (2 * np.pi * spectrum.finest)) ** 2
 
 
 def follow_rings(spectrum: Diffractogram, expected: Gaussian, prior: Gaussian) -> RingFit | None:
-    """Fit from a prediction, which only sets the start. None also if it is too vague to start from."""
+    """Fit from a prediction, which only sets the start. None if that fails, or is too vague to start from."""
     band = _captured(spectrum, expected.covariance)
     if np.ptp(expected.mean @ phase_basis(_fan(band).ravel(), spectrum.wavelength_nm)) < np.pi:
         return None
-    return refine(spectrum, expected.mean, band, prior, CELLS, predicted=True)
+    fit = _measurement(_refine(spectrum, expected.mean, band, prior, CELLS, predicted=True))
+    return fit if isinstance(fit, RingFit) and not spectrum.of_spectrum else None
 
 
-def refine(
+def _trials(spectrum: Diffractogram, found: list[Candidate], prior: Gaussian, cells: int) -> list[_Trial]:
+    """The fits of the best few candidates that differ."""
+    trials: list[_Trial] = []
+    for candidate in found[:TRIED_CANDIDATES]:
+        if candidate.score < max(MIN_SCORE, 0.5 * found[0].score):
+            break
+        if not any(_same_rings(spectrum, each.fit.vector, candidate) for each in trials if not each.refusal):
+            trials += filter(None, [_refine(spectrum, candidate.vector, candidate.band, prior, cells)])
+    return trials
+
+
+def _mirrored(spectrum: Diffractogram, trial: _Trial, prior: Gaussian, cells: int) -> _Trial | None:
+    """The fit on the other side of focus, from the ring vector there whose rings are most like the trial's."""
+    information, precision = trial.fit.information, np.linalg.inv(prior.covariance)
+    start = np.linalg.solve(information + precision, precision @ prior.mean - information @ trial.fit.vector)
+    return _refine(spectrum, start, trial.band, prior, cells)
+
+
+def _best(trials: list[_Trial]) -> _Trial | None:
+    return max(trials, key=lambda trial: (trial.refusal is None, trial.fit.gain), default=None)
+
+
+def _refine(
     spectrum: Diffractogram, start: Reals, band: float, prior: Gaussian, cells: int, *, predicted: bool = False
-) -> RingFit | None:
+) -> _Trial | None:
     """Fit out to `band`, and then further for as long as there are more rings."""
     best: tuple[BandFit, float] | None = None
     while len((chosen := _resolved_cells(spectrum, start, band, cells)).power) >= MIN_CELLS:
@@ -74,19 +148,44 @@ def refine(
         if not more or band >= spectrum.nyquist or fit.gain < MIN_RING_GAIN / 3:
             break
         start, band = fit.vector, min(spectrum.nyquist, BAND_RATIO * band)
-    if best is None or not shows_rings(best[0], predicted=predicted):
+    if best is None:
         return None
-    return _as_measurement(*best, prior)
+    refusal = objection(best[0], predicted=predicted, free_phase=_is_free(prior))
+    if not _is_free(prior) and abs(best[0].vector[AMPLITUDE]) > MAX_FILM_PHASE_RAD:
+        refusal = Refusal.NO_RINGS
+    return _Trial(*best, prior, refusal)
 
 
-def _as_measurement(fit: BandFit, band: float, prior: Gaussian) -> RingFit:
+def _is_free(prior: Gaussian) -> bool:
+    return bool(prior.sigma[AMPLITUDE] >= FREE_PHASE_RAD)
+
+
+def _is_a_films_phase(vector: Reals) -> bool:
+    return bool(abs(np.sin(vector[AMPLITUDE])) < np.sin(MAX_FILM_PHASE_RAD))
+
+
+def _gain_of_free_phase(trial: _Trial) -> float:
+    """The χ² by which the data and the prior disagree on the constant phase, to first order."""
+    fit, free = trial.fit, with_free_phase(trial.prior)
+    precision = np.linalg.inv(free.covariance)
+    downhill = fit.pull - precision @ (fit.vector - free.mean)
+    paid = (fit.vector - free.mean)[AMPLITUDE] / trial.prior.sigma[AMPLITUDE]
+    return float(downhill @ np.linalg.solve(fit.information + precision, downhill) + paid**2)
+
+
+def _measurement(trial: _Trial | None) -> RingFit | Refusal:
+    if trial is None:
+        return Refusal.NO_RINGS
+    if trial.refusal:
+        return trial.refusal
+    fit = trial.fit
     scale = np.diag(fit.information) ** -0.5
     strengths, directions = np.linalg.eigh(fit.information * np.outer(scale, scale))
     seen = strengths > 1e-9
     roots, directions = np.sqrt(strengths[seen]), directions.T[seen]
     rows = roots[:, None] * directions / scale
     values = rows @ fit.vector + directions @ (scale * fit.pull) / roots
-    return RingFit(fit.vector, rows, values, band, fit.gain, fit.per_rad[0], fit.per_rad[CS], prior)
+    return RingFit(fit.vector, rows, values, trial.band, fit.gain, fit.per_rad[0], fit.per_rad[CS], trial.prior)
 
 
 def _resolved_cells(spectrum: Diffractogram, vector: Reals, band: float, most: int) -> Cells:
@@ -114,9 +213,9 @@ def _captured(spectrum: Diffractogram, covariance: Reals) -> float:
     return 0.0
 
 
-def _same_rings(spectrum: Diffractogram, one: Reals, other: Reals, band: float) -> bool:
-    phases = phase_basis(_fan(band).ravel(), spectrum.wavelength_nm)
-    return bool(np.std((one - other)[FOCUS] @ phases[FOCUS]) < CAPTURE_RAD)
+def _same_rings(spectrum: Diffractogram, vector: Reals, candidate: Candidate) -> bool:
+    phases = phase_basis(_fan(candidate.band).ravel(), spectrum.wavelength_nm)
+    return bool(np.std((vector - candidate.vector)[FOCUS] @ phases[FOCUS]) < CAPTURE_RAD)
 
 
 def _fan(band: float) -> Complexes:

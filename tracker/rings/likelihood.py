@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from protocols.arrays import Pixels, Reals
+from protocols.arrays import Indices, Pixels, Reals
 from tracker.rings.phase import Gaussian, phase_basis, phase_slope
 from tracker.rings.spectrum import Cells
 
@@ -39,6 +39,7 @@ class BandFit:
     depth: float  # the rings' share of the mean power, where they show
     fading: float  # the power of the radius with which their height goes
     misfit: float  # χ² of the ring-like structure that they leave unexplained
+    held_out_rad: float  # the furthest that the rings move when one of them is left out of the fit
     per_rad: Reals  # how much of each entry of the ring vector moves the telling rings by one radian
 
     @property
@@ -86,17 +87,24 @@ def fit_band(cells: Cells, start: Reals, prior: Gaussian, wavelength_nm: float) 
     clipped = np.minimum(observed, _ceiling(cells.count) * np.maximum(fit.power, flat.power))
     gains = fit.weight * (_deviance(clipped, flat.power) - _deviance(clipped, fit.power))
     phase = abs(fit.parameters[:n] @ phases)
-    telling = with_rings(fit.parameters)[1]()[n - 1] ** 2 + 1e-30
+    slopes = with_rings(fit.parameters)[1]()
+    telling = slopes[n - 1] ** 2 + 1e-30
     zeros = (phase / np.pi + 0.25).astype(np.intp)
     share, fading = _contrast(cells, fit.parameters[m:] @ envelope, fit.parameters[n:m] @ back, zeros > 0)
+    residual = clipped / fit.power - 1
+    steps, covariance = _leave_one_out(fit, slopes, residual, zeros, prior)
+    # What shifts one ring, such as a weak ring of a crystal, is not in the curvature. It shows between the rings.
+    excess = max(1.0, float(steps[:, 0] @ steps[:, 0] / covariance[0, 0]))
+    moves = ((steps[:, :n] @ ((phases * telling) @ phases.T)) * steps[:, :n]).sum(axis=1) / telling.sum()
     return BandFit(
         vector=fit.parameters[:n],
-        information=information,
-        pull=fit.pull[:n] - coupling @ fit.pull[n:],
+        information=information / excess,
+        pull=(fit.pull[:n] - coupling @ fit.pull[n:]) / excess,
         gains=np.bincount(zeros, gains).astype(float),
         depth=share,
         fading=fading,
-        misfit=_misfit(np.sqrt(fit.weight) * (clipped / fit.power - 1), phase),
+        misfit=_misfit(np.sqrt(fit.weight) * residual, phase),
+        held_out_rad=float(np.sqrt(moves.max())),
         per_rad=np.average(phases**2, axis=1, weights=telling) ** -0.5,
     )
 
@@ -140,6 +148,20 @@ def _maximise(model: Model, observed: Reals, count: int, p: Reals, prior: Gaussi
         else:
             break
     return found
+
+
+def _leave_one_out(
+    fit: _Optimum, slopes: Reals, residual: Reals, rings: Indices, prior: Gaussian
+) -> tuple[Reals, Reals]:
+    """The step that the parameters would take without each ring, to first order, and their covariance with all."""
+    n, curvature = len(prior.mean), fit.information.astype(float)
+    curvature[:n, :n] += np.linalg.inv(prior.covariance)
+    order = np.argsort(rings, kind="stable")
+    steps = []
+    for members in np.split(order, np.flatnonzero(np.diff(rings[order])) + 1):
+        own = slopes[:, members]
+        steps.append(np.linalg.solve(curvature - fit.weight * (own @ own.T), -fit.weight * (own @ residual[members])))
+    return np.array(steps), np.linalg.inv(curvature)
 
 
 def _ceiling(count: int) -> float:

@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import chebvander
 
 from protocols.arrays import Indices, Reals
-from tracker.rings.phase import FOCUS, phase_basis
+from tracker.rings.phase import AMPLITUDE, FOCUS, phase_basis
 from tracker.rings.spectrum import Diffractogram
 
 SECTORS = 32
@@ -34,42 +34,54 @@ class Candidate:
     vector: Reals
     band: float  # the angle out to which it matched
     score: float  # in sigmas of pure noise
+    free_phase: bool  # whether the constant phase was searched too
 
 
-def candidates(spectrum: Diffractogram, nominal: Reals) -> Iterator[Candidate]:
-    """The best trial of each band. All but defocus and astigmatism is taken from the ring vector `nominal`."""
+def candidates(spectrum: Diffractogram, nominal: Reals) -> list[Candidate]:
+    """The best trials of each band, best first: one with the constant phase of `nominal`, and one with any.
+
+    Cs and the other terms of fourth order are taken from the ring vector `nominal`.
+    """
+    found: list[Candidate] = []
     band = spectrum.nyquist
     while band >= MIN_BAND_PIXELS * spectrum.finest:
-        if (best := _best_in_band(spectrum, nominal, band)) is not None:
-            yield best
+        found += _best_in_band(spectrum, nominal, band)
         band /= BAND_RATIO
+    return sorted(found, key=lambda candidate: -candidate.score)
 
 
-def _best_in_band(spectrum: Diffractogram, nominal: Reals, band: float) -> Candidate | None:
+def _best_in_band(spectrum: Diffractogram, nominal: Reals, band: float) -> Iterator[Candidate]:
     radius = np.sqrt((np.arange(SHELLS) + 0.5) / SHELLS)
     trend, _ = np.linalg.qr(chebvander(2 * radius - 1, TREND_DEGREE))
     ripple = _ripple(spectrum, band, trend)
     if ripple is None:
-        return None
+        return
     step_nm = spectrum.wavelength_nm / band**2 / STEPS_PER_RING
     reach = MAX_DEFOCUS + MAX_ASTIGMATISM
     phases = phase_basis(band * radius + 0j, spectrum.wavelength_nm)
     phase = step_nm * np.arange(-reach, reach + 1)[:, None] * phases[0] + nominal[FOCUS.stop :] @ phases[FOCUS.stop :]
     resolved = abs(np.gradient(phase, axis=1)) < np.pi / 2
-    templates = -np.cos(2 * phase) * resolved
+    templates = -np.exp(2j * phase) * resolved  # the real part has the nominal phase
     templates -= templates @ trend @ trend.T
-    matches = (ripple @ templates.T).astype("f4")
-    energies = (templates**2).sum(axis=1).astype("f4")
+    matches = (ripple @ templates.T).astype("c8")
+    energies = ((templates.real**2).sum(axis=1) + 1j * (templates.imag**2).sum(axis=1)).astype("c8")
 
     astigmatisms, offsets = _astigmatism_grid()
     width = 2 * MAX_DEFOCUS + 1
-    match = sum(sliding_window_view(matches[k], width)[offsets[k]] for k in range(SECTORS))
-    energy = sum(sliding_window_view(energies, width)[offsets[k]] for k in range(0, SECTORS, 4)) * 4
-    scores = match / np.sqrt(energy + 0.1 * SECTORS * SHELLS)  # the constant keeps ringless trials from winning
-    row, column = np.unravel_index(np.argmax(scores), scores.shape)
-    vector = nominal.copy()
-    vector[FOCUS] = step_nm * np.array([column - MAX_DEFOCUS, *astigmatisms[row]])
-    return Candidate(vector, band, float(scores[row, column]))
+    match, energy = np.zeros((2, len(astigmatisms), width), "c8")
+    for k in range(SECTORS):
+        match += sliding_window_view(matches[k], width)[offsets[k]]
+        if k % 4 == 0:
+            energy += sliding_window_view(4 * energies, width)[offsets[k]]
+    floor = 0.1 * SECTORS * SHELLS  # keeps ringless trials from winning
+    cosine, sine = match.real / np.sqrt(energy.real + floor), match.imag / np.sqrt(energy.imag + floor)
+    for free_phase, scores in ((False, cosine), (True, np.sqrt(cosine**2 + sine**2))):
+        row, column = np.unravel_index(np.argmax(scores), scores.shape)
+        vector = nominal.copy()
+        vector[FOCUS] = step_nm * np.array([column - MAX_DEFOCUS, *astigmatisms[row]])
+        if free_phase:
+            vector[AMPLITUDE] += np.angle(match[row, column]) / 2
+        yield Candidate(vector, band, float(scores[row, column]), free_phase)
 
 
 def _ripple(spectrum: Diffractogram, band: float, trend: Reals) -> Reals | None:
