@@ -1,4 +1,49 @@
+from pathlib import Path
+
 import pytest
+
+pytest_plugins = ["sim.pytest_plugin"]
+pytest.register_assert_rewrite("tests.end_to_end.rig")
+
+# `pytest -m "not slow"` runs these, but for tests marked slow. All else is slow, so a new file cannot hold it up.
+QUICK = [
+    Path(__file__).parent / name
+    for name in (
+        "agent/calibration/test_calibration_file.py",
+        "agent/calibration/test_true_units.py",
+        "agent/control/test_corrector.py",
+        "agent/design/test_bound.py",
+        "agent/design/test_cost.py",
+        "agent/design/test_planner.py",
+        "agent/display",
+        "agent/estimation/test_kalman.py",
+        "agent/files",
+        "agent/quality",
+        "agent/recording",
+        "agent/service/test_metrics.py",
+        "agent/service/test_publishing.py",
+        "agent/test_command_line.py",
+        "protocols/test_aberrations.py",
+        "protocols/test_identity.py",
+        "protocols/test_rounding.py",
+        "protocols/test_security.py",
+        "protocols/test_server.py",
+        "protocols/test_wire.py",
+        "sim/test_column.py",
+        "sim/test_optics.py",
+        "test_docs.py",
+        "tracker/test_fourier.py",
+        "tracker/test_track.py",
+        "tracker/test_unwrap.py",
+    )
+]
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if not any(map(item.path.is_relative_to, QUICK)):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,22 +1,31 @@
 import re
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import msgspec
 import pytest
 import typer
+from typer.testing import CliRunner
 
 from agent.cli import app
 from agent.config import Config, ProcessNoise, load_config
 from agent.results import Result
+from protocols.settings import NonNegative, Section
+from scripts import write_reference
 from sim.__main__ import app as sim_app
+from tests.conftest import QUICK
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 COMMANDS = typer.main.get_command(app).commands | {"sim": typer.main.get_command(sim_app)}
 
 
 def text(page):
     return (ROOT / page).read_text(encoding="utf-8")
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def anchors(page):
@@ -25,7 +34,7 @@ def anchors(page):
     }
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_every_link_leads_somewhere(page):
     for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text(page)):
         other = page.parent / target if target else page
@@ -34,7 +43,7 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text("README.md")] == []
+    assert [name for name in map(name_of, PAGES[1:]) if f"({name})" not in text("README.md")] == []
 
 
 def test_ci_runs_the_readmes_test_line():
@@ -63,3 +72,40 @@ def test_a_commands_examples_use_only_options_that_it_has(name):
     uses = re.findall(rf"tiltloop {name}\b[^`|&\n]*", "\n".join([command.epilog, *map(text, PAGES)]))
     options = {option for parameter in command.params for option in parameter.opts}
     assert set(re.findall(r" (--[\w-]+)", " ".join(uses))) <= options | {"--help"}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_shows_its_help(name):
+    shown = CliRunner().invoke(*((sim_app, ["--help"]) if name == "sim" else (app, [name, "--help"])))
+    assert shown.exit_code == 0, shown.exception
+    assert "Example:" in shown.output
+
+
+@pytest.mark.parametrize("name", write_reference.PAGES)
+def test_the_generated_reference_is_up_to_date(name):
+    assert text(f"docs/reference/{name}") == write_reference.PAGES[name](), f"run `{write_reference.COMMAND}`"
+
+
+class Stage(Section, frozen=True):
+    # how far it moves
+    # in one step
+    step_nm: NonNegative = 2.0  # as |x|
+    label: str = "#1"
+    c20_nm: float | None = None  # c20_nm if < 0
+
+
+def test_a_config_keys_meaning_is_the_comment_above_and_after_it():
+    assert write_reference.keys(Stage).splitlines()[2:] == [
+        r"| `step_nm` | `2.0` | number ≥ 0 | How far it moves in one step as \|x\|. |",
+        '| `label` | `"#1"` | text |  |',
+        "| `c20_nm` | absent | number | c20_nm if &lt; 0. |",
+    ]
+
+
+def test_the_quick_selection_names_only_tests_that_exist():
+    assert [path for path in QUICK if not path.exists()] == []
+
+
+def test_pytest_finds_the_documented_fixtures_wherever_tiltloop_is_installed():
+    (plugin,) = entry_points(group="pytest11", name="tiltloop")
+    assert {"start_microscope", "virtual_microscope"} <= set(vars(plugin.load()))

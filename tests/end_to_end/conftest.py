@@ -5,10 +5,7 @@ from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
 from scripts.virtual_run import served_with_faults
-
-pytest.register_assert_rewrite("tests.end_to_end.rig")
-
-from tests.end_to_end.rig import SMALL, Rig  # noqa: E402
+from tests.end_to_end.rig import SMALL, Rig
 
 
 @pytest.fixture

@@ -108,6 +108,7 @@ def test_a_shift_of_up_to_more_than_half_the_frame_does_not_wrap(shift):
     assert_right(track(views(SCENE, [0j, shift], (256, 256))), [0j, shift], within=0.2)
 
 
+@pytest.mark.slow
 def test_drift_is_followed_until_the_first_view_is_long_gone():
     shifts = np.arange(150) * (1.7 - 0.6j)
     assert_right(track(views(SCENE, shifts, (128, 128))), shifts, within=0.005 * abs(shifts[-1]))

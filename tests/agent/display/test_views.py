@@ -127,6 +127,7 @@ print("done")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "reader"), [("json", "stalled"), ("live", "stalled"), ("plain", "gone")])
 def test_a_stderr_that_nobody_reads_holds_up_neither_the_events_nor_the_exit(form, reader):
     read, write = os.pipe()
@@ -145,6 +146,7 @@ def test_a_full_relay_keeps_the_newest_events_and_counts_the_rest():
     assert (relay.newly_dropped(), relay.newly_dropped()) == (7, 0)
 
 
+@pytest.mark.slow
 def test_no_consumer_grows_with_the_number_of_measurements():
     log, tally, story = PlainLog(), Tally(), Story()
 

@@ -46,6 +46,7 @@ def test_a_config_reads_back_as_it_was_written(load, config):
     assert load(to_toml(config)) == config
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=400)
 @given(st.sampled_from(KEYS), anything)
 def test_any_value_gives_a_config_or_an_error_that_names_the_key(load, where, value):
