@@ -80,6 +80,8 @@ class Calibration(Section, frozen=True, omit_defaults=True):
     beam_tilt: Deflector | None = None
     stigmator: Multipole | None = None
     coma: Multipole | None = None
+    camera: str = ""  # this and the binning match any if they are not known
+    binning: float = 0.0
 
     @staticmethod
     def of(description: Description, behaviour: Behaviour, frames: int) -> Calibration:
@@ -90,6 +92,8 @@ class Calibration(Section, frozen=True, omit_defaults=True):
             "magnification": mode.magnification,
             "mode": mode.name,
             "pixel_size_nm": mode.pixel_size_nm,
+            "camera": mode.camera,
+            "binning": mode.binning,
             "measured": datetime.now().astimezone().replace(microsecond=0),
             "frames": frames,
             "settle_s": _rounded(behaviour.settle_s or 0.0, 2),
@@ -108,7 +112,7 @@ class Calibration(Section, frozen=True, omit_defaults=True):
         return _in_words(self.microscope, self._mode())
 
     def _mode(self) -> Mode:
-        return Mode(self.voltage_kv, self.pixel_size_nm, self.magnification, self.mode)
+        return Mode(self.voltage_kv, self.pixel_size_nm, self.magnification, self.mode, self.camera, self.binning)
 
 
 class _File(Section, frozen=True):
@@ -158,7 +162,8 @@ def require_addable(path: Path) -> str:
 def add_calibration(path: Path, calibration: Calibration) -> None:
     """After all that the file holds, comments included."""
     lines = [_TABLE]
-    for key, value in msgspec.to_builtins(calibration, builtin_types=[datetime]).items():
+    fields = msgspec.to_builtins(calibration, builtin_types=[datetime])
+    for key, value in sorted(fields.items(), key=lambda field: isinstance(field[1], dict)):  # TOML wants tables last
         if isinstance(value, dict):  # of numbers, which Python spells as TOML does; a pair stays on one line
             lines.append(f"\n[calibration.{key}]\n")
             lines += [f"{name} = {list(item) if isinstance(item, tuple) else item}\n" for name, item in value.items()]
@@ -187,4 +192,6 @@ def _in_words(microscope: str, mode: Mode) -> str:
     return (
         f"{microscope} at {mode.voltage_kv:g} kV, magnification {mode.magnification:.0f}, mode {mode.name}, "
         f"{mode.pixel_size_nm:.5g} nm a pixel"
+        + (f", camera {mode.camera}" if mode.camera else "")
+        + (f", binning {mode.binning:g}" if mode.binning else "")
     )

@@ -34,6 +34,15 @@ def test_a_version_1_file_still_means_the_same():
     assert {name: each.gain(1j) for name, each in other.responses.items()} == {"probe_tilt": -1j, "coma": 3j}
 
 
+def test_an_entry_holds_for_its_own_camera_and_one_that_names_none_for_any(path):
+    k3, falcon = (replace(BENCH, mode=replace(BENCH.mode, camera=name, binning=2.0)) for name in ("K3", "Falcon"))
+    add_calibration(path, entry := calibration(k3, 3.0))
+    assert load_calibrations(path).matching(k3) == entry
+    with pytest.raises(BadInput, match=r"no calibration for .* camera Falcon.* It has .* camera K3"):
+        load_calibrations(path).matching(falcon)
+    assert load_calibrations(OLD).matching(replace(falcon, name="Krios 1", former_names=("bench",)))
+
+
 def test_the_summary_names_mirror_angle_and_reference():
     text = "\n".join(summarise_calibration(load_calibrations(OLD).entries[0]))
     assert "scale 2.25 ± 0.051 %, mirrored and turned by 90.0°, skew 11.1 %, backlash 540 µrad" in text
