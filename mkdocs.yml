@@ -22,6 +22,8 @@ nav:
   - How-to guides:
       - real-microscope.md
       - calibration.md
+      - serialem.md
+      - temscript.md
       - drivers.md
       - service.md
       - security.md

@@ -62,7 +62,7 @@ def orientation(probe: Probe) -> str | None:
         require(not calibrated, f"{words}; flip them in the driver, or do not declare it calibrated")
         raise Tolerable(f"{words}. That is usual, and `tiltloop calibrate` allows for it")
     angle = math.degrees(cmath.phase(turned))
-    words = f"the frames are turned by {angle:.0f}° against the tilts"
+    words = f"the frames are turned by {round(angle)}° against the tilts"
     require(
         not calibrated or abs(angle) <= MOST_TURN_DEG,
         f"{words}, or a sign is reversed; correct the driver, or do not declare it calibrated",

@@ -10,6 +10,7 @@ import pytest
 from protocols import BadInput, MicroscopeError, Optics
 from protocols.conformance import Probe, checks, run_checks
 from protocols.drivers import load_driver
+from protocols.identity import instrument_mismatch
 from sim import Camera, Scenario, VirtualMicroscope
 from tests.protocols.bench import ROOT, Bench, bridge, serving
 
@@ -38,6 +39,15 @@ def test_the_documented_driver_passes_the_checks(tmp_path):
 def test_the_simulator_passes_the_checks(options):
     with serving(VirtualMicroscope(Scenario(camera=Camera(shape=(64, 64)), paced=False, **options))) as address:
         assert failures(address) == []
+
+
+def test_a_bridge_takes_a_name_and_files_under_its_drivers_name_still_match():
+    named = bridge("tests.protocols.bench:Bench", "--name", "Krios 1")
+    with named as (_, address), Probe.connect(address) as probe:
+        found = probe.description
+    assert found.name == "Krios 1"
+    assert instrument_mismatch("bench", found.mode, found) is None
+    assert "it is from Krios 2" in instrument_mismatch("Krios 2", found.mode, found)
 
 
 def test_options_take_the_constructors_types():

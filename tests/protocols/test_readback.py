@@ -1,5 +1,7 @@
 import asyncio
+import json
 import random
+import threading
 from dataclasses import replace
 
 import pytest
@@ -8,7 +10,8 @@ from agent.control.controls import Controls
 from agent.control.readback import Interference
 from protocols import Knob, MicroscopeError, Unreachable
 from protocols.client import Client
-from tests.protocols.bench import Bench, serving, until
+from sim import Camera, Scenario, VirtualMicroscope
+from tests.protocols.bench import Bench, python, serving, until
 
 
 class Selective(Bench):
@@ -106,6 +109,18 @@ async def test_even_a_tiny_turn_of_a_steady_knob_is_kept(client, bench):
             bench.optics = replace(bench.optics, defocus=turned_to)
             await client.expose(0)
         assert bench.optics.defocus == pytest.approx(turned_to)
+
+
+def test_a_run_whose_driver_hangs_exits_4_and_warns_of_the_tilt():
+    microscope, answer = VirtualMicroscope(Scenario(camera=Camera(shape=(64, 64)), paced=False)), threading.Event()
+    microscope.call_timeout_s, expose = 2.0, microscope.expose
+    microscope.expose = lambda: (not microscope.read().probe_tilt or answer.wait()) and expose()
+    with serving(microscope) as address, python("-m", "agent", "run", "--connect", address, "--json") as command:
+        output, tilt = command.stdout.read(), microscope.read().probe_tilt
+        answer.set()
+        assert (command.wait(), bool(tilt)) == (4, True)
+    assert "the beam may still be tilted" in json.loads(output)["message"]
+    assert microscope.read().probe_tilt == 0
 
 
 async def test_a_driver_may_stamp_its_frames(client, bench):
