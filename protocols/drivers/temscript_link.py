@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable
 from http.client import HTTPException, InvalidURL
 from typing import Any
@@ -35,6 +36,7 @@ class Link:
         try:
             return getattr(self._microscope, method)(*arguments)
         except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # its client leaves an error reply's socket open in them
             if self.local or not isinstance(error, OSError | HTTPException):
                 raise Failed(f"temscript failed in {method}: {error}") from error
             self._microscope = None  # its client cannot go on after a broken exchange

@@ -241,6 +241,15 @@ async def test_a_waiting_watch_starts_no_script_and_one_look_tells_it_to_leave_l
     assert (stand_in.live_view, bench.exposures, bench.optics.blanked) == (True, 0, False)
 
 
+@pytest.mark.parametrize("options", [{}, {"continuous": True}])
+async def test_the_bridges_own_frames_are_not_taken_for_the_operators(client, stand_in):
+    async with client.control():
+        await client.expose(1e-3)
+        await client.set(blanked=True)
+    now = await client.fresh_status()
+    assert (now.busy, now.optics.blanked) == (False, True)
+
+
 async def test_a_watch_does_not_keep_trying_while_the_operator_works_in_another_mode(address, stand_in, monkeypatch):
     monkeypatch.setattr(watch, "RETRY_S", 0.02)
     stand_in.low_dose, scripts = (1, 0), stand_in.scripts
