@@ -20,6 +20,7 @@ from agent.control.conduct import conduct
 from agent.control.session import Job
 from agent.events import Consumer, EventStream
 from agent.results import Result
+from agent.site import Site, site_for
 from protocols import BadInput, Driver
 from protocols.client import Client, run_async
 from protocols.server import Server
@@ -44,25 +45,27 @@ async def align_async(
 
     `microscope` is an address, or a `Driver`, which is called from a thread of its own and is left open.
     `config` is the path of a config file. `on_event` is called with each event in the event loop, so it must be
-    quick. The other arguments are the options of `tiltloop run`. A failure before the first tilt raises a
-    `TiltloopError`; a later one is in the result's `status`. Cancelling removes the probe tilt first.
+    quick. The other arguments are the options of `tiltloop run`, and at the site file's address its keys and
+    calibration are their defaults. A failure before the first tilt raises a `TiltloopError`; a later one is in the
+    result's `status`. Cancelling removes the probe tilt first.
     """
     if not isinstance(microscope, str | Driver):
         raise BadInput(f"microscope must be an address or a Driver, not {type(microscope).__name__}")
     if not isinstance(config, Config | str | PathLike | None):
         raise BadInput(f"config must be the path of a TOML file, not {type(config).__name__}")
     loop = method_named(method)
+    site = site_for(microscope, Path(keys) if keys else None) if isinstance(microscope, str) else Site()
     job = Job(
         config if isinstance(config, Config) else load_config(None if config is None else Path(config)),
         measure_only,
         Path(record) if record else None,
-        calibrations=load_calibrations(Path(calibration)) if calibration else None,
+        calibrations=load_calibrations(Path(calibration)) if calibration else site.calibrations(),
         method=method,
         dry_run=dry_run,
         journal=True,
+        from_site=not calibration,
     )
-    folder = Path(keys) if keys and isinstance(microscope, str) else None
-    async with _address_of(microscope) as address, Client.connect(address, folder) as client:
+    async with _address_of(microscope) as address, Client.connect(address, site.keys) as client:
         return await conduct(client, job, loop, EventStream([on_event] if on_event else []), asyncio.Event())
 
 

@@ -23,6 +23,7 @@ QUICK = [
         "agent/service/test_metrics.py",
         "agent/service/test_publishing.py",
         "agent/test_command_line.py",
+        "agent/test_site.py",
         "protocols/test_aberrations.py",
         "protocols/test_identity.py",
         "protocols/test_rounding.py",

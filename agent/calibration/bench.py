@@ -44,6 +44,7 @@ class Bench:
         self.controls, self.config, self.say, self._worker = controls, config, say, worker
         self.description = controls.description
         self.frames = 0
+        self.on_frame: Callable[[], None] = lambda: None
         self.field_nm = inf
         self.settle_s = self.patient_s = max(PATIENT_S, 2 * self.description.settle_s)
         self._noises: list[float] = []
@@ -133,6 +134,7 @@ class Bench:
         self.controls.request(tilt, settle_s)
         self.frames += 1
         frame = await self.controls.receive()
+        self.on_frame()
         if frame.pixels is not None:
             self.field_nm = min(*frame.pixels.shape, ROOM_PX) * self.description.mode.pixel_size_nm
         return frame

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -27,21 +28,37 @@ from protocols import BadInput, Knob, MicroscopeError, NoEstimate
 from protocols.client import Client
 
 AMPLE = 0.8  # of the largest tilt that a run wants: with less, coma takes over twice the frames
+EXPECTED_FRAMES = 180
 USE_A_SPECIMEN = "Bring a thin, steady specimen into view, with features that are not periodic"
 
 
 async def calibrate_at(
-    address: str, keys: Path | None, config: Config, events: EventStream, *, journal: bool = False
+    address: str,
+    keys: Path | None,
+    config: Config,
+    events: EventStream,
+    *,
+    journal: bool = False,
+    progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
     with stop_on_signals() as stop:
         async with Client.connect(address, keys) as client:
-            return await calibrate(client, config, events, stop, journal=journal)
+            return await calibrate(client, config, events, stop, journal=journal, progress=progress)
 
 
 async def calibrate(
-    client: Client, config: Config, events: EventStream, stop: asyncio.Event, *, journal: bool = False
+    client: Client,
+    config: Config,
+    events: EventStream,
+    stop: asyncio.Event,
+    *,
+    journal: bool = False,
+    progress: Callable[[int, int], None] | None = None,
 ) -> Calibration:
-    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone."""
+    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone.
+
+    `progress` is called after each frame with the frames taken and the frames expected.
+    """
 
     def say(message: str) -> None:
         events.emit(Notice(message=message))
@@ -50,6 +67,8 @@ async def calibrate(
         async with client.control():
             controls = Controls(client, (await client.status()).optics)
             bench, found = Bench(controls, config, worker, say), dict[str, Response]()
+            if progress:
+                bench.on_frame = lambda: progress(bench.frames, EXPECTED_FRAMES)
             if not bench.room(Knob.DEFOCUS):
                 raise BadInput("calibration needs the focus knob, which the microscope or the [limits] do not allow")
             say(f"Calibrating {client.description.name} against its focus scale, which is the trusted reference")

@@ -10,14 +10,21 @@ import typer
 from agent.cli.options import ConfigFile, Connect, Json
 from agent.cli.output import print_json, print_text, printable, surviving_lost_stdout
 from agent.cli.outputs import OFF, Log, LogFormat, open_events
+from agent.site import site_for
+from protocols import BadInput
 from protocols.options import DEFAULT_ADDRESS, Keys
 
 SETTINGS = {"epilog": f"Example: tiltloop calibrate --connect {DEFAULT_ADDRESS} --out calibration.toml"}
 
 
 def calibrate(
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file. One that exists is added to.")],
-    connect: Connect = DEFAULT_ADDRESS,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The calibration file, or else the site file's. One that exists is added to."
+        ),
+    ] = None,
+    connect: Connect = None,
     config: ConfigFile = None,
     log: Log = LogFormat.PLAIN,
     keys: Keys = None,
@@ -30,10 +37,12 @@ def calibrate(
     from agent.config import load_config
     from protocols.client import run_async
 
-    settings = load_config(config)
+    settings, site = load_config(config), site_for(connect, keys)
+    if not (out := out or site.calibration):
+        raise BadInput("name the calibration file with --out FILE, or run `tiltloop setup`, which keeps it for you")
     require_addable(out)
     with open_events(log, OFF) as events:
-        calibration = run_async(calibrate_at(connect, keys, settings, events, journal=True))
+        calibration = run_async(calibrate_at(site.address, site.keys, settings, events, journal=True))
     add_calibration(out, calibration)
     with surviving_lost_stdout():
         if as_json:

@@ -10,7 +10,10 @@ import typer
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document on stdout, and nothing else.")]
 ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="TOML", help="Settings; see docs/config.md.")]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same outcome.")]
-Connect = Annotated[str, typer.Option(metavar="ADDRESS", help="The microscope, such as tcp://127.0.0.1:5555.")]
+Connect = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="The microscope. By default the site file's, or else tcp://127.0.0.1:5555."),
+]
 Voltage = Annotated[float | None, typer.Option("--kv", help="Accelerating voltage, if the file does not say.")]
 PixelSize = Annotated[float | None, typer.Option(help="Pixel size at the specimen, if the file does not say.")]
 OutFile = Annotated[Path | None, typer.Option("--out", help="Also save the result, as .json or .csv.")]

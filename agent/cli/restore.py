@@ -11,6 +11,7 @@ import typer
 from agent.cli.options import Connect, Json
 from agent.cli.output import print_json, print_text, printable, surviving_lost_stdout
 from agent.results import KnobChange
+from agent.site import site_for
 from protocols import BadInput
 from protocols.options import DEFAULT_ADDRESS, Keys
 
@@ -22,7 +23,7 @@ def restore(
     last: Annotated[bool, typer.Option("--last", help="Undo this instrument's latest run that moved a knob.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the moves, and make none.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Also overwrite what was changed after the run.")] = False,
-    connect: Connect = DEFAULT_ADDRESS,
+    connect: Connect = None,
     keys: Keys = None,
     as_json: Json = False,
 ) -> None:
@@ -38,10 +39,11 @@ def restore(
         if first:
             raise BadInput(f"{folder}: holds a watch's recordings; to undo them all, name the first, {first.parent}")
     recorded = recorded_undo(open_recording(folder)) if folder else None
+    site = site_for(connect, keys)
     warnings: list[str] = []
 
     async def put_back() -> tuple[str, KnobChange]:
-        async with Client.connect(connect, keys) as client:
+        async with Client.connect(site.address, site.keys) as client:
             undo = recorded or latest_undo(client.description, warnings.append)
             return undo.title, await restore_optics(client, undo, force=force, dry_run=dry_run, warn=warnings.append)
 

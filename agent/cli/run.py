@@ -22,7 +22,7 @@ class MethodName(StrEnum):
 
 
 def run(
-    connect: Connect = DEFAULT_ADDRESS,
+    connect: Connect = None,
     config: ConfigFile = None,
     calibration: Annotated[Path | None, typer.Option(metavar="FILE", help="From `tiltloop calibrate`.")] = None,
     method: Annotated[MethodName, typer.Option(help="Image shifts, or Thon rings.")] = MethodName.SHIFT,
@@ -49,6 +49,7 @@ def run(
     from agent.control.session import Job
     from agent.files.export import check_output_path, save_result
     from agent.recording.recorder import require_new
+    from agent.site import site_for
     from protocols.client import run_async
     from protocols.security import Security
 
@@ -58,7 +59,8 @@ def run(
         raise BadInput("--dry-run measures once; to watch without moving a knob, pass --watch --measure-only")
     if no_frames and not record:
         raise BadInput("--no-frames says what to record, so it needs --record DIR")
-    calibrations = load_calibrations(calibration) if calibration else None
+    site = site_for(connect, keys)
+    calibrations = load_calibrations(calibration) if calibration else site.calibrations()
     job = Job(
         load_config(config),
         measure_only,
@@ -68,13 +70,14 @@ def run(
         method=method.value,
         dry_run=dry_run,
         journal=True,
+        from_site=not calibration,
     )
     if record and not watch:
         require_new(record)
     if out:
-        check_output_path(out, filter(None, [config, calibration]))
-    with open_events(log, publish, Security(keys, allow, insecure), metrics, web) as events:
-        result = run_async(align_at(connect, keys, job, events, watch=watch))
+        check_output_path(out, filter(None, [config, calibration, site.calibration]))
+    with open_events(log, publish, Security(site.keys, allow, insecure), metrics, web) as events:
+        result = run_async(align_at(site.address, site.keys, job, events, watch=watch))
     try:
         print_result(result, as_json)
     finally:

@@ -8,6 +8,7 @@ import typer
 
 from agent.cli.options import Connect, Json
 from agent.cli.output import print_json, printable
+from agent.site import Site, site_for
 from protocols import Description, Status
 from protocols.options import DEFAULT_ADDRESS, Keys
 
@@ -15,7 +16,7 @@ SETTINGS = {"epilog": f"Example: tiltloop status --connect {DEFAULT_ADDRESS}"}
 
 
 def status(
-    connect: Connect = DEFAULT_ADDRESS,
+    connect: Connect = None,
     keys: Keys = None,
     as_json: Json = False,
     refresh: Annotated[
@@ -23,22 +24,31 @@ def status(
     ] = False,
 ) -> None:
     """Read a microscope's settings without taking control or disturbing its operator."""
-    from protocols.client import Client, run_async
-
-    async def read() -> dict[str, Any]:
-        async with Client.connect(connect, keys) as microscope:
-            now = await (microscope.fresh_status() if refresh else microscope.status(passive=True))
-            unread = microscope.description.reading_interrupts and not (refresh or now.busy or now.controlled)
-            return _document(microscope.description, now) | ({"busy": None} if unread else {})
-
-    document = run_async(read())
+    _, document = read_status(site_for(connect, keys), refresh=refresh)
     if as_json:
         print_json(document)
     else:
-        if document["busy"] is None:
-            document["busy"] = "not known: these values are from an earlier reading; --refresh takes a new one"
-        for name, value in document.items():
-            print(f"{name:<20} {_shown(value)}")
+        print("\n".join(status_lines(document)))
+
+
+def read_status(site: Site, *, refresh: bool) -> tuple[Description, dict[str, Any]]:
+    """Returns what the microscope declares, and the document that `status --json` prints."""
+    from protocols.client import Client, run_async
+
+    async def read() -> tuple[Description, dict[str, Any]]:
+        async with Client.connect(site.address, site.keys) as microscope:
+            now = await (microscope.fresh_status() if refresh else microscope.status(passive=True))
+            description = microscope.description
+            unread = description.reading_interrupts and not (refresh or now.busy or now.controlled)
+            return description, _document(description, now) | ({"busy": None} if unread else {})
+
+    return run_async(read())
+
+
+def status_lines(document: dict[str, Any]) -> list[str]:
+    if document["busy"] is None:
+        document = document | {"busy": "not known: these values are from an earlier reading; --refresh takes a new one"}
+    return [f"{name:<20} {_shown(value)}" for name, value in document.items()]
 
 
 def _document(description: Description, now: Status) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from protocols.errors import NoLease
 
 UNCALIBRATED = (
     "this microscope's knobs are not in true units on the camera's axes, so a correction could go the wrong way; "
-    "run `tiltloop calibrate` and pass --calibration, or pass --measure-only"
+    "run `tiltloop setup`, or pass --calibration with a file from `tiltloop calibrate`, or pass --measure-only"
 )
 CHECKING_FRAMES = 4  # when the dose runs out, a correction that fewer frames have followed is taken back
 MAY_BE_TILTED = "The probe tilt may still be on: check the beam tilt at the microscope"
@@ -54,7 +54,7 @@ async def conduct(
         unreleased: MicroscopeError | None = None
         try:
             async with client.control():
-                session = await _open(client, job, events, worker, stack)
+                session = await _open(client, job.on(client.description), events, worker, stack)
                 running = method(session)
                 try:
                     result = await _run(session, running, stop)

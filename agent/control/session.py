@@ -22,7 +22,7 @@ from agent.events import Corrected, Event, EventStream, Notice, Tracked
 from agent.recording.journal import EntryWriter
 from agent.recording.recorder import Recorder
 from agent.results import Correction, KnobChange
-from protocols import Busy, MicroscopeError, Optics
+from protocols import Busy, Description, MicroscopeError, Optics
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -46,10 +46,18 @@ class Job:
     journal: bool = False  # whether the run goes into the user's journal
     earlier_dose_e_a2: float = 0.0  # what a watch has already spent of the budget
     frame_dose_e_a2: float = 0.0  # of its brightest frame
+    from_site: bool = False  # the calibrations are the site file's, which the user did not ask for
 
     def __post_init__(self) -> None:
         if self.dry_run:
             object.__setattr__(self, "measure_only", True)
+
+    def on(self, description: Description) -> Job:
+        """Returns the job without the site file's calibrations, if none of them holds and it can do without."""
+        if not (self.from_site and self.calibrations and (description.calibrated or self.measure_only)):
+            return self
+        holds = any(entry.holds_for(description) for entry in self.calibrations.entries)
+        return self if holds else replace(self, calibrations=None)
 
     @property
     def most_frames(self) -> int:
