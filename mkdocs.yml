@@ -5,6 +5,8 @@ use_directory_urls: false  # so that the built site also opens from a folder
 theme:
   name: readthedocs
   highlightjs: false  # it would be loaded from another host
+extra_css:
+  - site.css
 hooks:
   - scripts/site_hooks.py
 markdown_extensions:
