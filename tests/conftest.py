@@ -20,6 +20,7 @@ QUICK = [
         "agent/files",
         "agent/quality",
         "agent/recording",
+        "agent/service/test_live_page.py",
         "agent/service/test_metrics.py",
         "agent/service/test_publishing.py",
         "agent/test_command_line.py",

@@ -70,6 +70,7 @@ def ask(url, path, method="GET", **headers):
         return answer.status, answer.read()
 
 
+@pytest.mark.slow
 def test_a_browser_follows_a_run_its_death_and_the_next_run(browser, tmp_path):
     rig, going = Rig(SMALL), threading.Event()
     rig.before_exposure = lambda: rig.exposures < 3 or going.wait(0.3)
@@ -89,6 +90,7 @@ def test_a_browser_follows_a_run_its_death_and_the_next_run(browser, tmp_path):
     assert text(browser, "#aberrations").count("Off by") == 3
 
 
+@pytest.mark.slow
 def test_the_page_shows_text_as_text_and_fits_a_phone(browser, capsys):
     with page(capsys) as (events, url):
         for event in (
@@ -115,6 +117,7 @@ def test_the_page_shows_text_as_text_and_fits_a_phone(browser, capsys):
     assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
 
 
+@pytest.mark.slow
 def test_a_monitors_page_has_the_pictures_and_outlives_the_agent(browser):
     @contextmanager
     def an_agent(address, name, side):
@@ -139,6 +142,7 @@ def test_a_monitors_page_has_the_pictures_and_outlives_the_agent(browser):
             assert not browser.find_element("id", "absence").is_displayed()
 
 
+@pytest.mark.slow
 def test_a_browser_that_stops_reading_holds_up_neither_the_events_nor_the_exit(capsys):
     with socket.socket() as stalled, page(capsys) as (events, url):
         events.latest_pixels = np.random.default_rng(0).random((512, 512))
