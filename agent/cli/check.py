@@ -25,14 +25,12 @@ def check(connect: Connect = None, keys: Keys = None, as_json: Json = False) -> 
     Takes 20 to 34 frames at small tilts, blanks the beam once, moves each knob and puts everything back.
     It also asks for values 1 % beyond the declared limits, which a sound server refuses.
     """
-    import signal
-
+    from agent.control.signals import interrupt_on_signals
     from protocols.conformance import Probe, run_checks
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the optics are put back
     out = sys.stderr if as_json else sys.stdout
     site, results = site_for(connect, keys), []
-    with Probe.connect(site.address, site.keys) as probe:
+    with interrupt_on_signals(), Probe.connect(site.address, site.keys) as probe:
         for result in run_checks(probe):
             results.append(result)
             print(check_line(result), file=out, flush=True)

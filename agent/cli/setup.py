@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 import sys
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -48,31 +47,30 @@ def setup(
     from agent.calibration.file import add_calibration, require_addable
     from agent.cli.setup_moves import moves_of_calibration, moves_of_check, moves_of_measurement
     from agent.config import load_config
+    from agent.control.signals import interrupt_on_signals
 
     settings, site, dialogue = load_config(config), site_for(connect, keys), _Dialogue(yes, as_json)
     kept, untested = site.calibration or site_path().with_name(CALIBRATION_FILE), site_path().with_name(UNTESTED_FILE)
     require_savable()
     require_addable(kept)
 
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the check puts the optics back
     try:
-        description, status = read_status(site, refresh=True)
-        dialogue.step("Look", *status_lines(status))
-        dialogue.say("Go on only if the voltage, magnification and pixel size are the microscope's own.")
-        dialogue.ask("Check", moves_of_check(description))
-        checks = _check(site, dialogue)
-        dialogue.ask("Calibrate", moves_of_calibration(description, settings))
-        calibration = _calibrate(site, settings, dialogue)
-        # Runs do not use it until the measurement has tested it, but its frames are not lost if that fails.
-        untested.unlink(missing_ok=True)
-        add_calibration(untested, calibration)
-        dialogue.say(f"Until the next step has tested it, the calibration is kept in {untested}.")
-        dialogue.ask("Measure only", moves_of_measurement(description, settings))
-        result = _measure(site, settings, untested, dialogue)
+        with interrupt_on_signals():
+            description, status = read_status(site, refresh=True)
+            dialogue.step("Look", *status_lines(status))
+            dialogue.say("Go on only if the voltage, magnification and pixel size are the microscope's own.")
+            dialogue.ask("Check", moves_of_check(description))
+            checks = _check(site, dialogue)
+            dialogue.ask("Calibrate", moves_of_calibration(description, settings))
+            calibration = _calibrate(site, settings, dialogue)
+            # Runs do not use it until the measurement has tested it, but its frames are not lost if that fails.
+            untested.unlink(missing_ok=True)
+            add_calibration(untested, calibration)
+            dialogue.say(f"Until the next step has tested it, the calibration is kept in {untested}.")
+            dialogue.ask("Measure only", moves_of_measurement(description, settings))
+            result = _measure(site, settings, untested, dialogue)
     except (KeyboardInterrupt, typer.Abort):
         raise NoEstimate("setup was stopped on request, and saved no site file") from None
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
     add_calibration(kept, calibration)
     copy = save_site(replace(site, calibration=kept))

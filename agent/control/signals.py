@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from types import FrameType
 
 _STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
@@ -19,11 +20,22 @@ def stop_on_signals() -> Iterator[asyncio.Event]:
         signal.signal(number, signal.SIG_DFL)
         loop.call_soon_threadsafe(stop.set)
 
+    with _handled_by(handle):
+        yield stop
+
+
+def interrupt_on_signals() -> AbstractContextManager[None]:
+    """For work without an event loop: each stopping signal raises `KeyboardInterrupt`, so that clean-ups run."""
+    return _handled_by(signal.default_int_handler)
+
+
+@contextmanager
+def _handled_by(handle: Callable[[int, FrameType | None], object]) -> Iterator[None]:
     # A signal that is ignored, as SIGHUP is under nohup, stays so. But a shell ignores SIGINT in any background job.
     wanted = [each for each in _STOPPING if each == signal.SIGINT or signal.getsignal(each) != signal.SIG_IGN]
     previous = {number: signal.signal(number, handle) for number in wanted}
     try:
-        yield stop
+        yield
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)

@@ -2,6 +2,8 @@
 
 import io
 import json
+import os
+import signal
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +23,7 @@ from protocols.conformance import run_checks
 from protocols.conformance.checks import knobs
 from protocols.security import Security
 from sim import Camera, Scenario
-from tests.end_to_end.rig import WIDE, Rig, tolerances_off
+from tests.end_to_end.rig import WIDE, Rig, posix, tolerances_off
 from tests.protocols.bench import Bench, serving
 
 TINY = Scenario(11, "carbon", paced=False, camera=Camera((128, 128), 0.3, dose_per_pixel=300))
@@ -92,6 +94,26 @@ def test_each_step_is_asked_for(tiltloop, short_check):
     assert (code, bench.exposures, bench.optics) == (3, 0, Bench().optics)
     assert "PASS  knobs" in shown
     assert "defocus     within 250 nm" in shown
+
+
+@posix
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_during_the_check_puts_the_knobs_back(tiltloop, short_check, name):
+    class Interrupting(Bench):
+        def apply(self, optics):
+            super().apply(optics)
+            if optics.stigmator and not any(earlier.stigmator for earlier in self.applied[:-1]):
+                os.kill(os.getpid(), number)
+
+    number = getattr(signal, name)
+    previous = signal.signal(number, lambda *_: None)  # so that a fault fails this test, and does not end pytest
+    try:
+        with serving(bench := Interrupting()) as address:
+            code, document, _ = tiltloop(f"setup --connect {address} --yes")
+    finally:
+        signal.signal(number, previous)
+    assert (code, bench.optics, site_path().exists()) == (3, Bench().optics, False)
+    assert "setup was stopped" in document["message"]
 
 
 def test_a_failed_check_ends_the_setup(tiltloop, short_check):
