@@ -32,6 +32,8 @@ MIN_SCORE = 5.0  # the best of a search's million trials on pure noise scores ab
 TRIED_CANDIDATES = 3
 WORTH_WIDENING = 1.03  # in gain
 DECISIVE = 12.0  # in χ², for a free phase over a film's: 3.5 sigmas
+SIMILAR_GAIN = 0.7  # gains over different bands and cells are only roughly comparable
+CLEANER = 3.0  # times less misfit, for a fit of similar gain to win
 MAX_FILM_PHASE_RAD = 0.4  # no film has more amplitude contrast
 
 
@@ -84,15 +86,15 @@ def find_rings(
     if best and _gain_of_free_phase(best) > DECISIVE:
         rivals += filter(None, [_refine(spectrum, best.fit.vector, best.band, any_phase, cells)])
     rival = _best(rivals)
-    if rival and not rival.refusal and (not passed or rival.fit.gain > passed.fit.gain + DECISIVE):
+    if rival and not rival.refusal and (not passed or _beats(rival.fit, passed.fit)):
         if not _is_a_films_phase(rival.fit.vector):
             return Refusal.PHASE_PLATE
         best = passed = rival
     # Overfocus looks much like underfocus with a phase plate, and is no more common. Only tilts tell them apart well.
     if thorough and passed and passed.fit.vector[0] > 0:
         rivals += filter(None, [_mirrored(spectrum, passed, any_phase, cells)])
-        mirror = _best([each for each in rivals if each.fit.vector[0] < 0 and not each.refusal])
-        if mirror and mirror.fit.gain > passed.fit.gain - DECISIVE and not _is_a_films_phase(mirror.fit.vector):
+        plated = [each.fit for each in rivals if each.fit.vector[0] < 0 and not _is_a_films_phase(each.fit.vector)]
+        if not all(_beats(passed.fit, each) for each in plated):  # even a fit that was refused raises the doubt
             return Refusal.PHASE_PLATE
     return _measurement(best)
 
@@ -129,6 +131,13 @@ def _mirrored(spectrum: Diffractogram, trial: _Trial, prior: Gaussian, cells: in
     information, precision = trial.fit.information, np.linalg.inv(prior.covariance)
     start = np.linalg.solve(information + precision, precision @ prior.mean - information @ trial.fit.vector)
     return _refine(spectrum, start, trial.band, prior, cells)
+
+
+def _beats(rival: BandFit, fit: BandFit) -> bool:
+    """It explains more, or about as much and leaves clearly less unexplained."""
+    if rival.gain > fit.gain + DECISIVE:
+        return True
+    return rival.gain > SIMILAR_GAIN * fit.gain and CLEANER * (rival.misfit + DECISIVE) < fit.misfit
 
 
 def _best(trials: list[_Trial]) -> _Trial | None:

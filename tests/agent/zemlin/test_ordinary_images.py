@@ -50,6 +50,16 @@ def test_a_phase_plate_is_fitted_if_declared_and_else_named(degrees, defocus):
     assert int(result.message.split()[-1].rstrip("°")) == pytest.approx(degrees, abs=8)
 
 
+@pytest.mark.parametrize("seed", [184, 364], ids=["-315 nm and 94°", "-350 nm and 145°"])
+def test_a_phase_plate_near_focus_is_not_taken_for_overfocus(seed):
+    assert measure(draw(seed)).cause == "phase_plate"
+
+
+def test_overfocus_with_many_rings_is_still_measured():
+    case = replace(FILM, defocus_nm=900)
+    assert_right(measure(case), case)
+
+
 def test_a_tableau_as_the_live_loop_fits_it_names_a_phase_plate_too():
     tilts = [0j, 0.005, 0.005j, -0.005, -0.005j]
     induced = [(2 * FILM.cs_nm * abs(tilt) ** 2, FILM.cs_nm * tilt**2) for tilt in tilts]
