@@ -2,7 +2,7 @@
 
     python scripts/ring_trials.py [--first SEED] [--count N] [--all]
 
-Seeds 0 to 199 give the figure in docs/zemlin.md. Develop on seeds from 1000, so that the figure stays a fair test.
+Seeds 400 to 599 give the figure in docs/zemlin.md. Develop on other seeds, so that the figure stays a fair test.
 A defocus is wrong if it is off by more than 3 % and by more than four of its sigmas.
 """
 
@@ -138,7 +138,7 @@ def score(case: Case, folder: Path) -> tuple[str, str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--first", type=int, default=400)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--all", action="store_true", help="print every case, not only the wrong ones")
     options = parser.parse_args()
