@@ -150,7 +150,7 @@ def _refine(
     """Fit out to `band`, and then further for as long as there are more rings."""
     best: tuple[BandFit, float] | None = None
     while len((chosen := _resolved_cells(spectrum, start, band, cells)).power) >= MIN_CELLS:
-        fit = fit_band(chosen, start, prior, spectrum.wavelength_nm)
+        fit = fit_band(chosen, start, prior, spectrum.wavelength_nm, alone=cells == THOROUGH_CELLS)
         more = best is None or fit.gain > WORTH_WIDENING * best[0].gain
         if more:
             best = fit, float(abs(chosen.angles).max())

@@ -50,7 +50,8 @@ class BandFit:
         return float(self.gains[zero:].sum())
 
 
-def fit_band(cells: Cells, start: Reals, prior: Gaussian, wavelength_nm: float) -> BandFit:
+def fit_band(cells: Cells, start: Reals, prior: Gaussian, wavelength_nm: float, *, alone: bool) -> BandFit:
+    """A spectrum that stands `alone` has no other frames to show its error, so its own rings must."""
     phases = phase_basis(cells.angles, wavelength_nm)
     slope = phase_slope(start, cells.angles, wavelength_nm)
     blur = np.sinc(slope.real * cells.size.real / np.pi) * np.sinc(slope.imag * cells.size.imag / np.pi)
@@ -94,7 +95,7 @@ def fit_band(cells: Cells, start: Reals, prior: Gaussian, wavelength_nm: float) 
     residual = clipped / fit.power - 1
     steps, covariance = _leave_one_out(fit, slopes, residual, zeros, prior)
     # What shifts one ring, such as a weak ring of a crystal, is not in the curvature. It shows between the rings.
-    excess = max(1.0, float(steps[:, 0] @ steps[:, 0] / covariance[0, 0]))
+    excess = max(1.0, float(steps[:, 0] @ steps[:, 0] / covariance[0, 0])) if alone else 1.0
     moves = ((steps[:, :n] @ ((phases * telling) @ phases.T)) * steps[:, :n]).sum(axis=1) / telling.sum()
     return BandFit(
         vector=fit.parameters[:n],
