@@ -130,5 +130,18 @@ def effective(aberrations: Aberrations, tilt: complex) -> dict[str, complex]:
     return from_vector(tilt_matrix(order, tilt) @ to_vector(aberrations, order), order)
 
 
+@cache
+def distortions(order: int) -> Reals:
+    """The derivatives of an aberration vector as angles θ grow by ε times θ, iθ, conj(θ) and i·conj(θ): (4, n, n)."""
+    angles, step = np.outer(np.linspace(0.3, 1, order), np.exp(1j * np.arange(4 * order))).ravel(), 1e-5
+    orders = np.array([part.order for part in components(order)])
+    changes = (
+        (basis(order, angles + step * by) - basis(order, angles - step * by)) / (2 * step)
+        for by in (angles, 1j * angles, angles.conj(), 1j * angles.conj())
+    )
+    matrices = np.array([np.linalg.lstsq(basis(order, angles).T, each.T)[0] for each in changes])
+    return np.where(orders[:, None] == orders, matrices.round(6), 0.0)
+
+
 def _highest_order(aberrations: Aberrations) -> int:
     return max((int(name[1]) for name in aberrations), default=1)
