@@ -17,6 +17,7 @@ TiltMrad = Annotated[float, Meta(ge=0.001, le=100)]
 # Bounded so that squares and ratios of any two stay well inside float64.
 Size = Annotated[float, Meta(ge=1e-9, le=1e9)]
 SizeOrZero = Annotated[float, Meta(ge=0, le=1e9)]
+Percent = Annotated[float, Meta(ge=0, le=50)]
 
 _DAY_MINUTES = 24 * 60
 
@@ -54,11 +55,19 @@ class Prior(Section, frozen=True):
     c40_nm: Size = 300_000.0  # about the nominal Cs
     c42_nm: Size = 100_000.0
     c44_nm: Size = 100_000.0
-    higher_order_nm: Size = 1_000_000.0
-    rotation_nm: Size = 100.0
+    higher_order_nm: Size = 1_000_000.0  # up to model.order
+    fifth_order_nm: SizeOrZero = 100_000.0  # beyond model.order
+    sixth_order_nm: SizeOrZero = 3_000_000.0  # likewise
+    rotation_nm: Size = 100.0  # the tilts' angle, times c20_nm
     drift_nm_s: Size = 3.0
     drift_nm_s2: Size = 0.3
     drift_nm_s3: Size = 0.03  # and every higher derivative, in its own unit
+    pixel_size_percent: Percent | None = None  # if absent, 2 where contrast is used, and 0 for shifts alone
+    anisotropy_percent: Percent | None = None  # likewise, 0.7 and 0
+    knob_gain_percent: Percent = 4.0
+    tilt_distortion_percent: Percent = 0.015  # the tilts' skew, and their nonlinearity at 10 mrad
+    tilt_shift_nm: SizeOrZero = 0.25  # image shift per rad of tilt that no aberration causes
+    contrast_defocus_nm: SizeOrZero = 0.4  # by which the defocus of contrast may differ from that of shifts
 
 
 class Noise(Section, frozen=True):
@@ -94,6 +103,7 @@ class Tolerance(Section, frozen=True):
     defocus_nm: Size = 3.0
     astigmatism_nm: Size = 2.0
     coma_nm: Size = 200.0
+    confidence: Annotated[float, Meta(ge=0.5, le=0.999999)] = 0.995  # that all three are within, to stop
 
     def by_name(self) -> dict[str, float]:
         return {"c20": self.defocus_nm, "c22": self.astigmatism_nm, "c31": self.coma_nm}

@@ -10,10 +10,10 @@ from msgspec.structs import replace
 
 from agent.config import Config, Noise
 from agent.estimation.carry import start_from
-from agent.estimation.dynamics import Dynamics
 from agent.estimation.em import Run, learn_noise
-from agent.estimation.fit import Account, Fit, Sample
-from agent.estimation.review import review
+from agent.estimation.history import History
+from agent.estimation.series import Instrument, Sample
+from agent.estimation.steps import kalman_steps
 from agent.recording import Recording
 from agent.results import Pair, Record
 from protocols import BadInput
@@ -42,7 +42,7 @@ def pooled_noise(recordings: Sequence[Recording], config: Config | None) -> Nois
         raise BadInput(f"{twice}: is named twice, which would count its frames double")
     if rings := next((each for each in recordings if each.result and each.result.method == "zemlin"), None):
         raise BadInput(f"{rings.folder}: is a run by Thon rings, which measures no shifts; leave it out")
-    runs = [_run(recording, config or recording.config) for recording in recordings if recording.frames]
+    runs = [run for recording in recordings if (run := _run(recording, config or recording.config))]
     fit = learn_noise(runs, np.array((config or recordings[0].config).noise.matrix()))
     (xx, xy), (_, yy) = fit.covariance.tolist()
     used = sum(step.shift is not None for run in runs for step in run.steps)
@@ -53,22 +53,21 @@ def pooled_noise(recordings: Sequence[Recording], config: Config | None) -> Nois
         correlation=xy / sqrt(xx * yy),
         runs=len(runs),
         frames=used,
-        flagged=sum(len(run.steps) for run in runs) - used,
+        flagged=sum(len(recording.frames) for recording in recordings) - used,
         log_likelihood=fit.log_likelihoods[-1],
         iterations=len(fit.log_likelihoods) - 1,
         converged=fit.converged,
     )
 
 
-def _run(recording: Recording, config: Config) -> Run:
-    samples: list[Sample] = []
+def _run(recording: Recording, config: Config) -> Run | None:
+    instrument = Instrument(config, recording.setup)
+    history = History(instrument, start_from(instrument.states, recording.setup.carried), {})
     for observation, frame in zip(recording.observations(with_pixels=False), recording.frames, strict=False):
         if frame.flagged or frame.shift_x_nm is None:
-            samples.append(Sample(samples[-1].time_s if samples else np.nan, observation.optics))
+            history.skip(history.forecast(Sample(history.last.time_s if history.last else np.nan, observation.optics)))
         else:
             shift, own = np.array([frame.shift_x_nm, frame.shift_y_nm]), (frame.sigma_nm or 0.0) ** 2 * np.eye(2)
-            samples.append(Sample(observation.time_s, observation.optics, shift, own))
-    dynamics = Dynamics(config, recording.setup.cs_nm)
-    start = start_from(dynamics, np.array(config.noise.matrix()), recording.setup.carried)
-    fit = review(Fit(dynamics, start, samples, Account(), start.noise))  # finds the stage's jumps again
-    return Run(start.belief, fit.steps)
+            history.offer(history.forecast(Sample(observation.time_s, observation.optics)), shift, own)
+    fit = history.refit()  # finds the stage's jumps again
+    return Run(*kalman_steps(fit)[:2]) if fit else None

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from agent.config import Config, load_config
 from agent.estimation.conclusion import digest
-from agent.estimation.observation import Observation, Setup
+from agent.estimation.observation import Observation, Setup, require_method
 from agent.events import corrections_in
 from agent.files.metadata import require_possible
 from agent.files.tilt_table import MAX_TILT
@@ -34,11 +34,13 @@ def estimate(
     cs_mm: float | None = None,
     times_s: ArrayLike | None = None,
     config: Path | str | None = None,
+    method: str = "combined",
 ) -> Result:
     """The aberrations that a tilt series shows. Check `status`: "measured", or "no_estimate" with a `message`.
 
     `frames` are 2-D arrays, read once and in order. `tilts_mrad` has a row [x, y] for each, on the camera's axes.
-    `cs_mm` is a nominal value, and `config` the path of a TOML config. Bad arguments raise a `ValueError`.
+    `cs_mm` is a nominal value, and `config` the path of a TOML config. `method` is "combined", "shift" or
+    "zemlin". Bad arguments raise a `ValueError`.
     """
     require_possible(voltage_kv, pixel_size_nm, cs_mm)
     settings, tilts = load_config(None if config is None else Path(config)), _numbers(tilts_mrad, "tilts_mrad")
@@ -49,27 +51,53 @@ def estimate(
         times = _numbers(times_s, "times_s")
         if times.shape != (len(tilts),) or np.any(np.diff(times) < 0):
             raise BadInput("times_s needs one time for each tilt, and must not run backwards")
-    setup = Setup(float(voltage_kv), float(pixel_size_nm), None if cs_mm is None else 1e6 * cs_mm)
-    result = digest(_observations(frames, tilts, times), settings, setup)
+    setup = Setup(float(voltage_kv), float(pixel_size_nm), None if cs_mm is None else 1e6 * cs_mm, method=method)
+    observations = _observations(frames, tilts, times)
+    if require_method(method) == "zemlin":
+        return _by_rings(list(observations), settings, setup)
+    result = digest(observations, settings, setup)
     if times_s is None:
         result.warnings.append(NO_TIMES.format(settings.pattern.frame_period_s))
     return result
 
 
-def replay(recording: Recording, config: Config | None = None, **setup: float | None) -> Result:
-    """With its corrections. `config`, and any `voltage_kv`, `pixel_size_nm` or `cs_nm`, replace the recorded ones."""
+def replay(
+    recording: Recording, config: Config | None = None, method: str | None = None, **setup: float | None
+) -> Result:
+    """With its corrections. `config`, `method`, `voltage_kv`, `pixel_size_nm` and `cs_nm` replace its own."""
     if not recording.has_pixels:
         raise BadInput(f"{recording.folder}: has no frames to replay; `tiltloop report` shows what the run found")
     given = {name: value for name, value in setup.items() if value is not None}
-    settings, known = config or recording.config, replace(recording.setup, **given)  # type: ignore[arg-type]
-    if recording.result and recording.result.method == "zemlin":
+    own = "zemlin" if recording.result and recording.result.method == "zemlin" else recording.setup.method
+    known = replace(recording.setup, method=require_method(method or own), **given)  # type: ignore[arg-type]
+    settings = config or recording.config
+    if known.method == "zemlin" != own:
+        from agent.zemlin import measure_recording
+
+        result = msgspec.structs.replace(measure_recording(recording), frames=recording.frames)
+    elif known.method == "zemlin":
         from agent.zemlin import replay_tableaus  # loads the ring fitting only for those who need it
 
         result = replay_tableaus(recording, settings, known)
     else:
-        result = digest(recording.observations(), settings, known)
+        exposures = recording.observations()
+        result = digest(
+            (replace(each, after_review=each.after_review and own != "zemlin") for each in exposures), settings, known
+        )
     sources = {name: "option" if name in given else "recording" for name in ("voltage_kv", "pixel_size_nm")}
     return msgspec.structs.replace(result, corrections=corrections_in(recording.events()), sources=sources)
+
+
+def _by_rings(observations: list[Observation], config: Config, setup: Setup) -> Result:
+    from agent.zemlin import Series, measure_series
+
+    if setup.cs_nm is None:
+        raise BadInput("Thon rings need the nominal Cs; pass --cs-mm, or leave out --method zemlin")
+    frames = [each.pixels for each in observations if each.pixels is not None]
+    tilts, times_s = [each.optics.probe_tilt for each in observations], [each.time_s for each in observations]
+    return measure_series(
+        Series(frames, tilts, times_s, setup.voltage_kv, setup.pixel_size_nm), setup.cs_nm, config.prior
+    )[0]
 
 
 def _numbers(values: ArrayLike, name: str) -> Reals:

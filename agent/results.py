@@ -32,6 +32,10 @@ class Value(Record, frozen=True):
         return complex(self.re_nm, self.im_nm)
 
     @property
+    def sigmas(self) -> complex:
+        return complex(self.sigma_re_nm, self.sigma_im_nm)
+
+    @property
     def sigma(self) -> float:
         """Along the less certain axis."""
         return max(self.sigma_re_nm, self.sigma_im_nm)

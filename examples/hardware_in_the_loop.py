@@ -14,7 +14,8 @@ def show(event):
         print(f"After frame {correction.after_frame}: {correction.change}")
 
 
-microscope = VirtualMicroscope(Scenario(specimen="carbon", paced=False, camera=Camera((256, 256), 0.3)))
+scenario = Scenario(specimen="carbon", paced=False, real_pauses=False, camera=Camera((320, 320), 0.2))
+microscope = VirtualMicroscope(scenario)
 first = agent.align(microscope, on_event=show)
 assert first.status == "converged", first.message
 

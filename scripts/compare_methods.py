@@ -16,10 +16,7 @@ from threadpoolctl import threadpool_limits
 from virtual_run import align, residuals, served
 
 from agent.config import Config
-from agent.control.conduct import Method
-from agent.control.loop import ShiftLoop
-from agent.control.session import Job, Session
-from agent.control.zemlin import ZemlinLoop
+from agent.control.session import Job
 from agent.quality import measure_ssnr
 from agent.results import USUAL_NAMES
 from protocols import Knob, Optics
@@ -57,9 +54,9 @@ class Trial:
         return self.states[-1] if frames is None else self.states[min(frames, len(self.states) - 1)]
 
 
-def closed_loop(method: Callable[[Session], Method], microscope: Watched) -> bool:
+def closed_loop(method: str, microscope: Watched) -> bool:
     with served(microscope) as address:
-        return align(address, Job(CONFIG), method=method).status == "converged"
+        return align(address, Job(CONFIG, method=method)).status == "converged"
 
 
 def autofocus(microscope: Watched) -> bool:
@@ -86,8 +83,9 @@ def autofocus(microscope: Watched) -> bool:
 METHODS: dict[str, Callable[[Watched], bool]] = {
     "Before": lambda _: False,
     "Autofocus": autofocus,
-    "Zemlin": partial(closed_loop, ZemlinLoop),
-    "Shifts": partial(closed_loop, ShiftLoop),
+    "Zemlin": partial(closed_loop, "zemlin"),
+    "Shifts": partial(closed_loop, "shift"),
+    "Combined": partial(closed_loop, "combined"),
 }
 
 

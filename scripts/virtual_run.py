@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from agent.config import Config
-from agent.control.conduct import Method, conduct
-from agent.control.loop import ShiftLoop
-from agent.control.session import Job, Session
+from agent.control.commands import method_named
+from agent.control.conduct import conduct
+from agent.control.session import Job
 from agent.events import EventStream
 from agent.results import Result, distances
 from protocols import Driver
@@ -61,12 +61,10 @@ def served_with_faults(microscope: VirtualMicroscope) -> Iterator[str]:
         thread.join()
 
 
-def align(
-    address: str, job: Job, events: EventStream | None = None, method: Callable[[Session], Method] = ShiftLoop
-) -> Result:
+def align(address: str, job: Job, events: EventStream | None = None) -> Result:
     async def run() -> Result:
         async with Client.connect(address) as client:
-            return await conduct(client, job, method, events or EventStream(), asyncio.Event())
+            return await conduct(client, job, method_named(job.method), events or EventStream(), asyncio.Event())
 
     return run_async(run())
 

@@ -13,6 +13,7 @@ from tracker.band import Band
 # No coefficient counts for more than this signal-to-noise ratio. Strong ones are whitened, as in phase correlation,
 # so that a lattice's spots do not rule; weak ones keep their weight, as in a matched filter.
 SATURATION = 4.0
+NARROWING = 2 / 3  # a second peak, of lower frequencies, has a mean square frequency that is 1 + this times smaller
 MAX_STEPS = 8
 SETTLED = 0.05  # of the peak's width: Newton's error after such a step is below a thousandth of it
 
@@ -32,9 +33,9 @@ class Peak:
 @dataclass(frozen=True)
 class Precision:
     covariance: Reals  # px²
-    # Where the lower frequencies alone would put the peak, relative to it, and the variance that noise gives that.
-    disagreement: complex = 0j
-    disagreement_variance: float = 0.0
+    # How far the peak lies from where the lowest frequencies would put it, and the variance that noise gives that.
+    bias: complex = 0j
+    bias_variance: float = 0.0
 
 
 class Correlation:
@@ -70,13 +71,17 @@ class Correlation:
         covariance = _sandwich(peak.breadth, band.y_powers @ scatter @ band.x_powers) * band.redundancy
         if not thorough:
             return Precision(covariance)
-        y, x = (np.exp(-((2 * np.pi * peak.width * f) ** 2) / 3).astype(np.float32) for f in (band.fy, band.fx))
+        y, x = (
+            np.exp(-((2 * np.pi * peak.width * f) ** 2) * NARROWING / 2).astype(np.float32) for f in (band.fy, band.fx)
+        )
         low_y, low_x = band.y_powers * y, band.x_powers * x[:, None]
         _, gradient, breadth = _shape(low_y @ aligned @ low_x)
         if breadth is None:
             return Precision(covariance, complex(peak.width), 0.0)
         noise = _sandwich(breadth, (low_y * y) @ scatter @ (low_x * x[:, None])) * band.redundancy
-        return Precision(covariance, complex(*breadth @ gradient), float(np.trace(noise)))
+        # A wrong transfer leaves a cubic phase, which moves a peak by the mean square of its frequencies.
+        to_zero = (1 + NARROWING) / NARROWING
+        return Precision(covariance, -to_zero * complex(*breadth @ gradient), to_zero**2 * float(np.trace(noise)))
 
     def _moments(self, offset: complex) -> Complexes:
         y, x = self.band.phasors(offset)

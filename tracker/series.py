@@ -38,7 +38,7 @@ class Series:
         self._spectra = Spectra(surveyed, lens)
         self._spectra.add(index, pixels, expected)
         self.transfer, self._weights = self._spectra.transfer, self.band.used
-        self._model_is_proven = False
+        self.model_is_proven = False
         self._kept = {index: Match(expected.shift, 1.0, Precision(np.zeros((2, 2))))}
         self.found: dict[int, Match | Mismatch] = dict(self._kept)
         self._template = self._spectra.template(self._kept, self.modelled)
@@ -83,7 +83,7 @@ class Series:
         self._spectra.expected |= {index: expected[index] for index in expected.keys() & self.found.keys()}
         members = {i: found for i, found in self.found.items() if isinstance(found, Match) and i in trusted}
         self._kept = members if len(members) > 1 else self._kept
-        if reconsider and not self._model_is_proven:
+        if reconsider and not self.model_is_proven:
             self._reconsider_model()
         self._template = self._spectra.template(self._kept, self.modelled)
         agreement, witnesses = Agreement(self.band), sorted(self._kept)[-WITNESSES:]
@@ -108,7 +108,7 @@ class Series:
         sample = {index: self._kept[index] for index in indices[:: max(1, round(len(indices) / WITNESSES))]}
         if len(sample) >= YOUNG:
             plain, by_model = (self._spectra.explained(sample, modelled) for modelled in (False, True))
-            self._model_is_proven = by_model > PROVEN_BY * plain
+            self.model_is_proven = by_model > PROVEN_BY * plain
             if (modelled := plain < PLAIN_MUST_WIN_BY * by_model) != self.modelled:
                 self.modelled, self._weights = modelled, self.band.used
 

@@ -102,6 +102,11 @@ class Tracker:
         self._series.refit(expected, self._series.found.keys() if disowned else trusted, reconsider=reconsider)
         return {**disowned, **self._series.found}
 
+    def doubt_model(self) -> None:
+        """The next `refit` that reconsiders tests the transfer model again, even if it has been proven."""
+        if self._series:
+            self._series.model_is_proven = False
+
     def phase_error(self, difference: Reals) -> float:
         """What this difference of aberrations does to the template, in rad."""
         return self._series.transfer.phase_error(difference) if self._series and self.modelled else 0.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,13 +14,14 @@ import tomli_w
 from msgspec import Meta
 
 from agent.calibration.response import MOST_UNEVEN, PROBE_TILT, Behaviour, LinearMap, Response
+from agent.estimation.observation import Known
 from agent.files.saving import check_output_path, save_bytes
 from protocols import BadInput, Description, Knob, Mode
 from protocols.identity import instrument_mismatch
 from protocols.settings import Positive, Section, read_text, read_toml, validate
 from protocols.wire import Settle
 
-VERSION = 1
+VERSION = 2
 DIGITS = 7
 HEADER = f"""\
 # What a microscope's knobs do, from `tiltloop calibrate`. For each mode, the last [[calibration]] counts.
@@ -27,6 +29,13 @@ HEADER = f"""\
 # The focus scale is the trusted reference. Backlash and approach are in the microscope's own units.
 version = {VERSION}
 """
+# By key of the file: the filter's state, its number of parts, and the file's units per unit of the state.
+_STATES = {
+    "pixel_size_percent": ("pixel_size", 1, 100),
+    "anisotropy_percent": ("anisotropy", 2, 100),
+    "tilt_cubic_percent": ("tilt_cubic", 1, 100),
+    "tilt_shift_nm": ("tilt_shift", 4, 1),
+}
 _TABLE = "\n[[calibration]]\n"
 
 Gain = Annotated[float, Meta(ge=-1e6, le=1e6)]
@@ -67,6 +76,31 @@ class Multipole(_Gains, frozen=True):
         return Response(self.gain, self.error_percent / 100, self.backlash_nm, self.approach_nm)
 
 
+class Measured(Section, frozen=True):
+    value: tuple[Gain, ...]
+    sigma: tuple[Travel, ...]
+
+
+class Imperfections(Section, frozen=True):
+    """docs/calibration.md says what the parts of each are."""
+
+    pixel_size_percent: Measured
+    anisotropy_percent: Measured
+    tilt_cubic_percent: Measured
+    tilt_shift_nm: Measured
+
+    def __post_init__(self) -> None:
+        for key, (_, parts, _) in _STATES.items():
+            if {len((each := getattr(self, key)).value), len(each.sigma)} != {parts}:
+                raise ValueError(f"{key} needs {parts} number{'s' * (parts > 1)} in both value and sigma")
+
+    def by_state(self) -> dict[str, Known]:
+        return {
+            name: Known(*([each / unit for each in numbers] for numbers in msgspec.structs.astuple(getattr(self, key))))
+            for key, (name, _, unit) in _STATES.items()
+        }
+
+
 class Calibration(Section, frozen=True, omit_defaults=True):
     microscope: str
     voltage_kv: Positive
@@ -80,6 +114,7 @@ class Calibration(Section, frozen=True, omit_defaults=True):
     beam_tilt: Deflector | None = None
     stigmator: Multipole | None = None
     coma: Multipole | None = None
+    imperfections: Imperfections | None = None
     camera: str = ""  # this and the binning match any if they are not known
     binning: float = 0.0
 
@@ -99,11 +134,19 @@ class Calibration(Section, frozen=True, omit_defaults=True):
             "settle_s": _rounded(behaviour.settle_s or 0.0, 2),
         }
         knobs = {str(name): _table(name, response) for name, response in behaviour.responses.items()}
+        if known := behaviour.instrument:
+            knobs["imperfections"] = {
+                key: {
+                    part: [_rounded(unit * each, 4) for each in numbers] for part, numbers in vars(known[name]).items()
+                }
+                for key, (name, _, unit) in _STATES.items()
+            }
         return msgspec.convert(table | knobs, Calibration)
 
     def behaviour(self) -> Behaviour:
         tables = {name: getattr(self, name, None) for name in (PROBE_TILT, *Knob)}
-        return Behaviour({name: table.response() for name, table in tables.items() if table}, self.settle_s)
+        responses = {name: table.response() for name, table in tables.items() if table}
+        return Behaviour(responses, self.settle_s, self.imperfections.by_state() if self.imperfections else {})
 
     def holds_for(self, description: Description) -> bool:
         return not instrument_mismatch(self.microscope, self._mode(), description)
@@ -166,10 +209,19 @@ def add_calibration(path: Path, calibration: Calibration) -> None:
     for key, value in sorted(fields.items(), key=lambda field: isinstance(field[1], dict)):  # TOML wants tables last
         if isinstance(value, dict):  # of numbers, which Python spells as TOML does; a pair stays on one line
             lines.append(f"\n[calibration.{key}]\n")
-            lines += [f"{name} = {list(item) if isinstance(item, tuple) else item}\n" for name, item in value.items()]
+            lines += [f"{name} = {_inline(item)}\n" for name, item in value.items()]
         else:
             lines.append(tomli_w.dumps({key: value}))
-    save_bytes(path, (require_addable(path) + "".join(lines)).encode())
+    text = require_addable(path)
+    if calibration.imperfections:  # an older tiltloop then asks for an upgrade, and not for a key to be removed
+        text = re.sub(r"(?m)^(\s*version\s*=\s*)1\b", rf"\g<1>{VERSION}", text, count=1)
+    save_bytes(path, (text + "".join(lines)).encode())
+
+
+def _inline(item: object) -> str:
+    if isinstance(item, dict):
+        return "{ " + ", ".join(f"{name} = {_inline(each)}" for name, each in item.items()) + " }"
+    return str(list(item) if isinstance(item, tuple) else item)
 
 
 def _table(name: str, response: Response) -> dict[str, Any]:

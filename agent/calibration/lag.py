@@ -1,64 +1,68 @@
-"""How the tilt lags behind its setting: in time (settling), and after a reversal (backlash)."""
+"""How a knob lags behind its setting: in time (settling), and after a reversal (backlash)."""
 
 from __future__ import annotations
 
-from math import log, sqrt
+from math import log
 
-from agent.calibration.bench import Bench
-from agent.calibration.response import PROBE_TILT, LinearMap
-from protocols import NoEstimate
+from agent.calibration.bench import Bench, Unmeasured
+from agent.calibration.response import PROBE_TILT
+from agent.calibration.series import CalibrationSeries
+from agent.estimation.observation import Trial
+from protocols import Knob, NoEstimate
 
 SETTLED = 2e-4  # of a step: the largest swings of a run move the image by 50 nm, and a stage shakes by 0.01 nm
 VISIBLE = 1e-3  # of a step, beyond the noise
 SIGMAS = 3.0
 SHORTEST_S, LONGEST_S = 0.05, 16.0  # of the waits that are tried, other than the declared one
 SAFETY = 2.0  # an approach is this many times the most that the backlash can be
+TRIALS = 2  # frames
 
 
-async def settling(bench: Bench, tilt: complex) -> float:
-    """The wait after which a swing to `tilt` is over. It is never shorter than the declared one."""
-    wait, longest = bench.description.settle_s, 2 * bench.patient_s
-    (whole, sigma), tried = await bench.swing(tilt, longest), dict[float, complex]()
+class Unsettled(NoEstimate):
+    """The frames so far were taken too soon after their tilts."""
+
+
+async def settling(bench: Bench, series: CalibrationSeries) -> float:
+    """The wait after which a swing of the tilt is over. It is never shorter than the declared one."""
+    wait, lags = bench.description.settle_s, dict[float, float]()
+    tilt = max((entry.tilt for entry in series.pipeline.ledger.entries if not entry.reason), key=abs)
+    tilt = series.last_tilt if abs(series.last_tilt) > abs(tilt) / 2 else tilt * 1j
     while True:
-        tried[wait] = (await bench.swing(tilt, wait))[0]
-        lags = {each: abs(travel - whole) / abs(whole) for each, travel in tried.items()}
-        if lags.pop(wait) <= VISIBLE + SIGMAS * sqrt(2) * sigma / abs(whole):
+        swing, tilt = -tilt - series.last_tilt, -tilt
+        found = await series.trial(tilt, Trial(Knob.BEAM_TILT, abs(swing) / 4), wait)
+        lag, sigma = (-(found[0] / swing).real, found[1] / abs(swing)) if found else (1.0, 0.0)
+        if lag <= VISIBLE + SIGMAS * sigma:
             return _extrapolated(lags, wait)
-        wait = max(SHORTEST_S, 2 * wait)
-        if 2 * wait > longest:  # the longest wait has not shown that it is long enough itself
-            if (longest := 4 * wait) > 2 * LONGEST_S:
-                raise NoEstimate(f"the beam tilt has not settled after {wait / 2:g} s; check the deflectors")
-            whole, sigma = await bench.swing(tilt, longest)
+        lags |= {wait: lag} if found else {}
+        if (wait := max(SHORTEST_S, 2 * wait)) > bench.patient_s:
+            raise Unsettled(f"the beam tilt has not settled after {bench.patient_s:g} s; check the deflectors")
 
 
 def _extrapolated(lags: dict[float, float], unseen_at: float) -> float:
-    """A lag that is lost in the noise of a small swing still shows in a large one. It dies away exponentially."""
+    """A lag that is lost in the noise of one frame still shows over a run. It dies away exponentially."""
     if len(lags) < 2:
         return 1.5 * unseen_at if lags else unseen_at
     (earlier, more), (later, less) = list(lags.items())[-2:]
     needed = later + (later - earlier) * log(less / SETTLED) / log(more / less) if more > less else unseen_at
-    return min(max(needed, later), 2 * unseen_at)
+    return min(max(needed, 1.5 * unseen_at), 2 * unseen_at)
 
 
-async def tilt_backlash(bench: Bench, odd: LinearMap, reach: float) -> tuple[float, float]:
-    """The dead travel and the approach that cures it. `odd` is the shift per unit of the probe tilt, at this focus."""
-    approaches, corner = bench.controls.approaches, reach * (1 + 1j) / sqrt(2)
-    approaches[PROBE_TILT] = 0.0
-    shift, sigma = await bench.reversal(corner)
-    backlash, approach = dead_travel(odd.inverse(shift), sigma / odd.least)
-    if approach > reach / sqrt(2):
-        raise NoEstimate("the beam tilt has too much backlash, or the image too much noise, for tilts of this size")
-    approaches[PROBE_TILT] = approach
-    left, sigma = await bench.reversal(corner)
-    if abs(left) > (SIGMAS + 1) * sigma + abs(shift) / 4:
-        bench.say(
-            f"Warning: an approach from one side leaves {abs(left):.2g} nm of the {abs(shift):.2g} nm that the tilt's "
-            "backlash moves the image by. Runs will be noisier, and may leave more coma than they report"
-        )
-    return backlash, approach
-
-
-def dead_travel(difference: complex, sigma: float) -> tuple[float, float]:
-    """The backlash and the approach, from what coming from above and from below differ by, in the knob's units."""
-    backlash = max(abs(difference.real), abs(difference.imag))
-    return backlash, SAFETY * (backlash + SIGMAS * sigma)
+async def backlash(bench: Bench, series: CalibrationSeries, name: str) -> tuple[float, float]:
+    """The dead travel and the approach that cures it, in the setting's own units, from frames reached from above."""
+    approaches, knob = bench.controls.approaches, Knob.BEAM_TILT if name == PROBE_TILT else Knob(name)
+    gain, generous = series.gain(name)[0], approaches[name]
+    approaches[name] = -generous
+    if name != PROBE_TILT:
+        await bench.offset({knob: 0j})
+    trials = [await series.trial(1j * series.last_tilt, Trial(knob, generous * gain.most)) for _ in range(TRIALS)]
+    approaches[name] = generous
+    if name != PROBE_TILT:
+        await bench.offset({knob: 0j})
+    if not (found := [each for each in trials if each]):
+        raise Unmeasured(f"the frames were flagged: {series.pipeline.ledger.entries[-1].reason}")
+    difference = gain.inverse(sum(effect for effect, _ in found) / len(found))
+    sigma = min(each for _, each in found) / gain.least  # the frames share the error of what they are compared with
+    dead_travel = max(abs(difference.real), abs(difference.imag))
+    if dead_travel - SIGMAS * sigma > 0.8 * generous:
+        raise NoEstimate(f"the {name.replace('_', ' ')} has too much backlash to be set reliably; check its coils")
+    return dead_travel, min(generous, SAFETY * (dead_travel + SIGMAS * sigma))

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
-from agent.calibration.bench import Bench
+from agent.calibration.bench import Bench, Progress, Unmeasured
 from agent.calibration.file import Calibration
-from agent.calibration.lag import settling, tilt_backlash
-from agent.calibration.multipoles import PLANS, multipole_response
-from agent.calibration.regression import Unmeasured
+from agent.calibration.lag import LONGEST_S, Unsettled
 from agent.calibration.response import PROBE_TILT, Behaviour, Response
-from agent.calibration.tilt import MAP_TILT, refine, scout, standing_response, workable
+from agent.calibration.stages import measure
 from agent.config import Config
 from agent.control.controls import Controls, with_knobs
 from agent.control.readback import knobs_astray
@@ -27,8 +23,7 @@ from agent.results import KnobChange
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate
 from protocols.client import Client
 
-AMPLE = 0.8  # of the largest tilt that a run wants: with less, coma takes over twice the frames
-EXPECTED_FRAMES = 180
+AMPLE = 0.25  # of the largest tilt that a run wants: with less, coma takes many more frames
 USE_A_SPECIMEN = "Bring a thin, steady specimen into view, with features that are not periodic"
 
 
@@ -39,7 +34,7 @@ async def calibrate_at(
     events: EventStream,
     *,
     journal: bool = False,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Calibration:
     with stop_on_signals() as stop:
         async with Client.connect(address, keys) as client:
@@ -53,12 +48,9 @@ async def calibrate(
     stop: asyncio.Event,
     *,
     journal: bool = False,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Calibration:
-    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone.
-
-    `progress` is called after each frame with the frames taken and the frames expected.
-    """
+    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone."""
 
     def say(message: str) -> None:
         events.emit(Notice(message=message))
@@ -66,9 +58,7 @@ async def calibrate(
     with ThreadPoolExecutor(1, "numerics") as worker, ExitStack() as stack:
         async with client.control():
             controls = Controls(client, (await client.status()).optics)
-            bench, found = Bench(controls, config, worker, say), dict[str, Response]()
-            if progress:
-                bench.on_frame = lambda: progress(bench.frames, EXPECTED_FRAMES)
+            bench, found = Bench(controls, config, worker, say, progress), dict[str, Response]()
             if not bench.room(Knob.DEFOCUS):
                 raise BadInput("calibration needs the focus knob, which the microscope or the [limits] do not allow")
             say(f"Calibrating {client.description.name} against its focus scale, which is the trusted reference")
@@ -84,33 +74,28 @@ async def calibrate(
         if work.cancelled():
             raise NoEstimate("no calibration: stopped on request. The knobs are as they were")
         try:
-            work.result()
+            behaviour = work.result()
         except NoEstimate as error:
             remedy = f". {USE_A_SPECIMEN}" * isinstance(error, Unmeasured)
             raise NoEstimate(f"no calibration: {error}{remedy}. The knobs are as they were") from error
-    return Calibration.of(client.description, Behaviour(found, bench.settle_s), bench.frames)
+    return Calibration.of(client.description, behaviour, bench.frames)
 
 
-async def _measure(bench: Bench, found: dict[str, Response]) -> None:
-    """Each step may go further than the last, because it knows more."""
+async def _measure(bench: Bench, found: dict[str, Response]) -> Behaviour:
     await bench.controls.blank(False)
-    bench.say("Finding the size of the tilt's unit, from small steps up")
-    scouted = await scout(bench)
-    size, cross = await workable(bench, scouted, MAP_TILT, scouted.foci(bench)[0])
-    bench.say(f"Measuring settling and backlash, with tilts of {1e3 * size:.1f} mrad")
-    bench.settle_s = await settling(bench, scouted.gain.inverse(size))
-    bench.patient_s = max(bench.patient_s, bench.settle_s)
-    backlash, approach = await tilt_backlash(bench, cross.odd @ scouted.gain, size / scouted.gain.most)
-    bench.say("Refining the tilt map")
-    found[PROBE_TILT] = probe = replace(await refine(bench, scouted, size), backlash=backlash, approach=approach)
-    _advise_on_reach(bench, probe)
-    if bench.room(Knob.BEAM_TILT):
-        bench.say("Measuring the standing beam tilt")
-        standing = await standing_response(bench, scouted, probe.gain, size)
-        found[Knob.BEAM_TILT] = replace(standing, backlash=backlash, approach=approach)
-    for knob in filter(bench.room, PLANS):
-        bench.say(f"Measuring the {knob} knob")
-        found[knob] = await multipole_response(bench, replace(scouted, gain=probe.gain), knob)
+    while True:
+        try:
+            behaviour = await measure(bench)
+            break
+        except Unsettled:
+            if 4 * bench.patient_s > LONGEST_S:
+                raise
+            bench.patient_s *= 4
+            bench.say(f"The tilt settles slowly. Starting again, with a wait of {bench.patient_s:g} s")
+    found |= behaviour.responses
+    bench.controls.approaches |= behaviour.approaches
+    _advise_on_reach(bench, found[PROBE_TILT])
+    return behaviour
 
 
 def _advise_on_reach(bench: Bench, probe: Response) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import inf
 
+from agent.estimation.observation import Known
+
 PROBE_TILT = "probe_tilt"  # the one setting of `Optics` that moves and is not a `Knob`
 MOST_UNEVEN = 4.0  # a knob that is this much stronger in one direction than in another has a dead coil
 
@@ -73,6 +75,7 @@ class Behaviour:
 
     responses: Mapping[str, Response] = field(default_factory=dict)
     settle_s: float | None = None  # the declared wait if None
+    instrument: Mapping[str, Known] = field(default_factory=dict)  # by state of the filter
 
     @property
     def approaches(self) -> dict[str, float]:

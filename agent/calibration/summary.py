@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from cmath import phase
 from collections.abc import Iterator
-from math import degrees
+from math import degrees, hypot
 
 from agent.calibration.file import Calibration
 from agent.calibration.response import Response
-from agent.calibration.tilt import GOOD_ENOUGH
+
+GOOD_ENOUGH = 3e-3  # of the tilt map
 
 
 def summarise_calibration(calibration: Calibration) -> Iterator[str]:
@@ -17,6 +18,15 @@ def summarise_calibration(calibration: Calibration) -> Iterator[str]:
     for name, response in behaviour.responses.items():
         yield f"  {name.replace('_', ' '):<11} {_in_words(response, *(('µrad', 1e6) if 'tilt' in name else ('nm', 1)))}"
     yield f"  {'settling':<11} {calibration.settle_s:g} s"
+    if found := calibration.imperfections:
+        for label, each, factor, unit in (
+            ("pixel size", found.pixel_size_percent, 1, "% too large as declared"),
+            ("anisotropy", found.anisotropy_percent, 2, "% between two directions"),
+            ("linearity", found.tilt_cubic_percent, 1, "% more gain at 10 mrad than at small tilts"),
+            ("image shift", found.tilt_shift_nm, 1, "pm per mrad of tilt, from the coils"),
+        ):
+            size = hypot(*each.value) if len(each.value) > 1 else each.value[0]
+            yield f"  {label:<11} {factor * size:z.2f} ± {factor * max(each.sigma):.2f} {unit}"
     yield "The focus scale is the trusted reference: if it is wrong, every length is wrong with it."
     if (error := calibration.probe_tilt.error_percent) > 100 * GOOD_ENOUGH:
         yield f"Warning: the tilt map is good to only {error:g} %, which will widen the sigmas of a run."

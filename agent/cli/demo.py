@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from agent.cli.options import ConfigFile, Json, Seed
+from agent.cli.options import ConfigFile, Json, MethodName, MethodOption, Seed
 from agent.cli.output import printable
 from agent.cli.outputs import Log, LogFormat, Publish, open_events
 from agent.events import EventStream, Notice
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 SETTINGS = {"epilog": "Example: tiltloop demo --seed 3 --specimen carbon"}
 CALIBRATION_FILE = "calibration.toml"
-DEFAULT_LAB = Lab.GOLD_FOIL
+DEFAULT_LAB = Lab.CRYO_300KV
 
 
 class Specimen(StrEnum):
@@ -48,6 +48,7 @@ def demo(
     miscalibrated: Annotated[
         bool, typer.Option("--miscalibrated", help="Knobs with wrong axes and scales, which are calibrated first.")
     ] = False,
+    method: MethodOption = MethodName.COMBINED,
     config: ConfigFile = None,
     record: Annotated[
         Path | None, typer.Option(metavar="DIR", help="For the recording and the report; tiltloop-demo if not given.")
@@ -78,9 +79,8 @@ def demo(
         calibration = _calibrate(served.address, settings, events) if miscalibrated else None
         folder = record or new_folder()
         calibrations = Calibrations(folder / CALIBRATION_FILE, (calibration,)) if calibration else None
-        result = run_async(
-            align_at(served.address, None, Job(settings, record=folder, calibrations=calibrations), events)
-        )
+        job = Job(settings, record=folder, calibrations=calibrations, method=method.value)
+        result = run_async(align_at(served.address, None, job, events))
         result = replace(result, truth=Truth(before, served.distances(settings.target.defocus_nm)))
     result = replace(result, calibration_frames=calibration.frames) if calibration else result
     try:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from agent.cli.options import ConfigFile, Json, OutFile, PixelSize, Voltage
+from agent.cli.options import METHODS, ConfigFile, Json, MethodName, OutFile, PixelSize, Voltage
 from agent.results import Result
 from protocols import BadInput
 
@@ -22,6 +22,9 @@ def estimate(
     kv: Voltage = None,
     cs_mm: Annotated[float | None, typer.Option(help="Nominal spherical aberration: a prior.")] = None,
     pixel_size_nm: PixelSize = None,
+    method: Annotated[
+        MethodName | None, typer.Option(help=f"{METHODS} By default a recording's own, or else combined.")
+    ] = None,
     config: ConfigFile = None,
     out: OutFile = None,
     as_json: Json = False,
@@ -42,9 +45,11 @@ def estimate(
             raise BadInput(f"{files[0]}: is a recording, which has its own tilts; leave out --tilts")
         recording, cs_nm = open_recording(files[0]), None if cs_mm is None else 1e6 * cs_mm
         settings = load_config(config) if config else None
-        result = replay(recording, settings, voltage_kv=kv, pixel_size_nm=pixel_size_nm, cs_nm=cs_nm)
+        result = replay(
+            recording, settings, method and method.value, voltage_kv=kv, pixel_size_nm=pixel_size_nm, cs_nm=cs_nm
+        )
     else:
-        result = _from_stack(files, tilts, kv, pixel_size_nm, cs_mm, config)
+        result = _from_stack(files, tilts, kv, pixel_size_nm, cs_mm, config, method or MethodName.COMBINED)
     if out:
         save_result(result, out)
     print_result(result, as_json)
@@ -57,6 +62,7 @@ def _from_stack(
     pixel_size_nm: float | None,
     cs_mm: float | None,
     config: Path | None,
+    method: MethodName,
 ) -> Result:
     import numpy as np
     from msgspec.structs import replace
@@ -79,6 +85,7 @@ def _from_stack(
             cs_mm=cs_mm,
             times_s=conditions.times_s if table.times_s is None else table.times_s,
             config=config,
+            method=method.value,
         )
     return replace(result, sources=conditions.sources, warnings=[*conditions.warnings, *result.warnings])
 

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+
+class MethodName(StrEnum):
+    COMBINED = "combined"
+    SHIFT = "shift"
+    ZEMLIN = "zemlin"
+
+
+METHODS = "Contrast with image shifts, shifts alone, or Thon rings."
+MethodOption = Annotated[MethodName, typer.Option(help=METHODS)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document on stdout, and nothing else.")]
 ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="TOML", help="Settings; see docs/config.md.")]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same outcome.")]

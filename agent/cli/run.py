@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from agent.cli.options import ConfigFile, Connect, Json, OutFile
+from agent.cli.options import ConfigFile, Connect, Json, MethodName, MethodOption, OutFile
 from agent.cli.outputs import Log, LogFormat, Metrics, Publish, Web, open_events
 from protocols import BadInput
 from protocols.options import DEFAULT_ADDRESS, Allow, Insecure, Keys
@@ -16,16 +15,11 @@ from protocols.options import DEFAULT_ADDRESS, Allow, Insecure, Keys
 SETTINGS = {"epilog": f"Example: tiltloop run --connect {DEFAULT_ADDRESS} --record my-run"}
 
 
-class MethodName(StrEnum):
-    SHIFT = "shift"
-    ZEMLIN = "zemlin"
-
-
 def run(
     connect: Connect = None,
     config: ConfigFile = None,
     calibration: Annotated[Path | None, typer.Option(metavar="FILE", help="From `tiltloop calibrate`.")] = None,
-    method: Annotated[MethodName, typer.Option(help="Image shifts, or Thon rings.")] = MethodName.SHIFT,
+    method: MethodOption = MethodName.COMBINED,
     measure_only: Annotated[bool, typer.Option("--measure-only", help="Move no knob.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Measure, and show the moves that are due.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Hold the alignment until stopped.")] = False,
@@ -54,7 +48,7 @@ def run(
     from protocols.security import Security
 
     if watch and method is MethodName.ZEMLIN:
-        raise BadInput("--watch holds the alignment by image shifts only; leave out --watch or --method zemlin")
+        raise BadInput("--watch needs the filter, which Thon rings do not feed; leave out --watch or --method zemlin")
     if watch and dry_run:
         raise BadInput("--dry-run measures once; to watch without moving a knob, pass --watch --measure-only")
     if no_frames and not record:

@@ -6,25 +6,23 @@ from collections.abc import Callable
 from pathlib import Path
 
 from agent.control.conduct import Method, conduct
-from agent.control.loop import ShiftLoop
+from agent.control.filtering import Filtering
+from agent.control.loop import Loop, Measurement
 from agent.control.session import Job, Session
 from agent.control.signals import stop_on_signals
+from agent.control.tableaus import Tableaus
 from agent.control.watch import Watch
-from agent.control.zemlin import ZemlinLoop
+from agent.estimation.observation import require_method
 from agent.events import EventStream
 from agent.results import Result
 from agent.service.systemd import supervised
-from protocols import BadInput
 from protocols.client import Client
-
-METHODS: dict[str, Callable[[Session], Method]] = {"shift": ShiftLoop, "zemlin": ZemlinLoop}
 
 
 def method_named(name: str) -> Callable[[Session], Method]:
-    """Returns the loop of this method. Raises `BadInput` if there is none."""
-    if name not in METHODS:
-        raise BadInput(f"there is no method {name!r}; choose one of {', '.join(METHODS)}")
-    return METHODS[name]
+    """Returns what starts the loop with this method. Raises `BadInput` if there is none."""
+    measurement: Callable[[Session], Measurement] = Tableaus if require_method(name) == "zemlin" else Filtering
+    return lambda session: Loop(session, measurement(session))
 
 
 async def align_at(

@@ -17,9 +17,10 @@ def with_proposal(session: Session, result: Result) -> Result:
     if result.exit_code or not result.aberrations:
         return result
     column = session.column
-    plan = Corrector(session.config, column.limits.keys(), session.setup.cs_nm, column.allowed).plan(result.aberrations)
-    moves = plan.moves if plan else {}
-    warnings = [AT_LIMITS] if plan and not moves else []
+    corrector = Corrector(session.config, column, session.setup.cs_nm)
+    moves = corrector.plan(result.aberrations)
+    outside = any(chance > 1 - corrector.risk for chance in corrector.chances(result.aberrations).values())
+    warnings = [AT_LIMITS] if outside and not moves else []
     if moves and not (session.job.calibrations or column.description.calibrated):
         warnings.append(NOMINAL)
     proposed = Proposal(KnobChange.of(moves), KnobChange.of(column.in_own_units(moves)))

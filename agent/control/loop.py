@@ -1,83 +1,109 @@
-"""The closed loop: tilt, track, estimate and correct, while frames keep arriving."""
+"""The closed loop of every method: tilt, measure, decide and correct, while frames keep arriving."""
 
 from __future__ import annotations
 
-from agent.control.judge import Judge
+from collections.abc import Sequence
+from typing import Protocol
+
+from msgspec.structs import replace
+
+from agent.control.policy import Decision, Outlook, Policy
 from agent.control.session import UNDER_WAY, Session
-from agent.control.tilts import Tilts
-from agent.estimation.conclusion import aberrations, conclude
+from agent.control.verdict import verdict
 from agent.estimation.observation import Observation
-from agent.estimation.pipeline import Pipeline
-from agent.events import Estimated, Event, Flagged, Tracked
+from agent.estimation.snapshot import Cause, Snapshot
+from agent.events import Event
 from agent.results import Result
+from protocols import Knob
 
 
-class ShiftLoop:
-    def __init__(self, session: Session) -> None:
-        self._session, self._column = session, session.column
-        self.pipeline = Pipeline(session.config, session.setup)
-        self._tilts = Tilts(self.pipeline, self._column.max_tilt)
-        self._judge = Judge(self.pipeline, self._column, session.job)
-        self._flagged: set[int] = set()
+class Measurement(Outlook, Protocol):
+    """A way to measure the aberrations. It is called in the numerics' thread, while the loop waits."""
 
-    @property
-    def knob_failed(self) -> bool:
-        return self._judge.knob_failed
+    def next_tilt(self, pending: Sequence[complex]) -> complex | None:
+        """In rad, for the frame after those that are under way. None if it has to see those first."""
+
+    def add(self, observation: Observation) -> list[Event]:
+        """The quick part of a frame's work."""
+
+    def tidy(self, *, review: bool) -> list[Event]:
+        """The part that can wait. After a `review`, the snapshot is one to act on."""
+
+    def snapshot(self) -> Snapshot: ...
+
+    def remedy(self, names: Sequence[str]) -> str:
+        """What limits the sigmas of these aberrations, and what would help."""
+
+    def result(self) -> Result: ...
+
+
+class Loop:
+    def __init__(self, session: Session, measurement: Measurement) -> None:
+        self._session, self._column, self.measurement = session, session.column, measurement
+        self._policy = Policy(session, measurement)
+        self._seen: Snapshot | None = None
+        self._trusted_at, self._ending = 0, False
 
     async def run(self) -> Result:
-        session, column, judge = self._session, self._column, self._judge
+        session, column, measurement = self._session, self._column, self.measurement
         column.request(0j)
-        reviewed = False  # a replay has to make the verdict's passes at the same frames
         while True:
-            while len(column.pending) < UNDER_WAY and judge.wants_frames(len(column.pending)):
-                column.request(await session.compute(self._tilts.next, column.pending))
-            if not column.pending:
-                if result := await session.compute(judge.verdict):
-                    return self._with_remarks(result)
-                reviewed = True
-                continue
-            await self._digest(await session.receive(after_review=reviewed))
-            reviewed = False
-            decision = await session.compute(judge.decide)
-            if decision.take_back:
-                await session.take_back(decision.take_back)
-            elif decision.moves:
-                await session.correct(decision.moves, len(self.pipeline.history) - 1)
-                column.request(0j)  # it shows the jump of the image, and the corrected image itself
+            await self._request()
+            seen, decision = await self._digest()
+            if decision.confirmed or decision.cause:
+                if column.pending and not decision.take_back:
+                    continue  # the dose of a frame that is under way is spent, so it has its say
+                return await self._end(seen, decision)
+            if decision.moves:
+                self._policy.corrected(decision, seen)
+                await session.correct(decision.moves, seen.frames - 1)
+            if decision.visible:
+                column.request(0j)  # it shows the corrected image itself
+            elif not column.pending:
+                tilt = await session.compute(measurement.next_tilt, [])
+                column.request(tilt or 0j)
 
     def cut_short(self) -> Result:
-        return self._with_remarks(self._judge.at_these_settings(conclude(self.pipeline)))
+        result, seen = self.measurement.result(), self._seen
+        # An estimate for settings that the microscope no longer has would mislead.
+        current = seen and all(seen.optics[knob] == self._column.in_effect[knob] for knob in Knob)
+        return result if current else replace(result, aberrations={})
 
-    async def _digest(self, observation: Observation) -> None:
+    async def _request(self) -> None:
+        """The next frame is taken while this one is measured, unless a decision may make it useless."""
+        session, column, seen = self._session, self._column, self._seen
+        if len(column.pending) < UNDER_WAY and (seen.frames if seen else 0) + len(column.pending) < session.most_frames:
+            ending = seen and not column.pending[1:] and self._ending
+            if not ending and (tilt := await session.compute(self.measurement.next_tilt, column.pending)) is not None:
+                column.request(tilt)
+
+    async def _digest(self) -> tuple[Snapshot, Decision]:
         """The estimate goes out first. Only then comes the work that can wait."""
-        for event in await self._session.compute(self._track, observation):
-            self._session.emit(event)
-        for event in await self._session.compute(self._tidy):
-            self._session.emit(event)
+        session, measurement = self._session, self.measurement
+        observation = await session.receive(after_review=bool(self._seen and self._seen.reviewed))
+        for event in await session.compute(measurement.add, observation):
+            session.emit(event)
+        for review in (False, True):  # the filter's own steps only say whether a review is worth its time
+            for event in await session.compute(measurement.tidy, review=review):
+                session.emit(event)
+            seen, decision = await session.compute(self._decide)
+            if seen.reviewed or not decision:
+                break
+        self._ending = decision.confirmed or decision.cause is not None
+        return seen, decision
 
-    def _track(self, observation: Observation) -> list[Event]:
-        frame = self.pipeline.add(observation)
-        events: list[Event] = [Tracked(frame=frame), *self._new_flags(frame.index)]
-        return (
-            events if frame.flagged else [*events, Estimated(index=frame.index, aberrations=aberrations(self.pipeline))]
-        )
+    def _decide(self) -> tuple[Snapshot, Decision]:
+        self._seen = seen = self.measurement.snapshot()
+        if not seen.doubt and seen.witnesses:
+            self._trusted_at = seen.frames
+        return seen, self._policy.decide(seen, self._trusted_at)
 
-    def _tidy(self) -> list[Event]:
-        self._tilts.learn()
-        return self._new_flags(self.pipeline.fitted_from) if self.pipeline.tidy() else []
-
-    def _new_flags(self, since: int) -> list[Event]:
-        reasons = enumerate((entry.reason for entry in self.pipeline.ledger.entries[since:]), since)
-        flags = [
-            Flagged(index=index, reason=reason) for index, reason in reasons if reason and index not in self._flagged
-        ]
-        self._flagged.update(flag.index for flag in flags)
-        return [*flags]
-
-    def _with_remarks(self, result: Result) -> Result:
-        if ceiling := self._tilts.held_back:
-            result.warnings.append(
-                f"frames at large tilts were flagged, so the tilts were held to {1e3 * ceiling:.1f} mrad; "
-                "check the pivot points and the objective aperture"
-            )
-        return result
+    async def _end(self, seen: Snapshot, decision: Decision) -> Result:
+        session = self._session
+        if decision.take_back:
+            await session.take_back(decision.take_back)
+        result = await session.compute(self.measurement.result)
+        if session.job.measure_only and not decision.cause:
+            return result
+        remedy = await session.compute(self.measurement.remedy, decision.names) if decision.cause is Cause.NOISE else ""
+        return verdict(result, decision, seen, self._policy.corrector, remedy)

@@ -41,7 +41,7 @@ class Job:
     carried: Carried | None = None  # from the previous measurement
     origin: Optics | None = None  # where the total limits count from, if not from here
     calibrations: Calibrations | None = None
-    method: str = "shift"
+    method: str = "combined"
     dry_run: bool = False  # implies `measure_only`, and the result names the moves that are due
     journal: bool = False  # whether the run goes into the user's journal
     earlier_dose_e_a2: float = 0.0  # what a watch has already spent of the budget
@@ -67,7 +67,7 @@ class Job:
 class Session:
     def __init__(self, column: DoseLimitedColumn, job: Job, events: EventStream, worker: ThreadPoolExecutor) -> None:
         self.column, self.job, self.config = column, job, job.config
-        self.setup: Setup = replace(column.setup, carried=job.carried)
+        self.setup: Setup = replace(column.setup, carried=job.carried, method=job.method)
         self.corrections: list[Correction] = []
         self.recorder: Recorder | None = None
         self.journal: EntryWriter | None = None

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from agent.design.planner import Planner
+from agent.design.planner import FocusStep, Planner
 from agent.estimation.pipeline import Pipeline
+from protocols import Optics
+from tracker.contrast.window import MOST_FRAMES
 from tracker.match import Mismatch
 
 FIELD_SHARE = 0.3  # the largest shift; such a frame still has half of its window in common with an untilted one
@@ -16,16 +19,27 @@ CARRIED_RAMP = 4  # a filter that is carried over knows the defocus, and can cli
 SHRINK, SMALLEST = 0.8, 0.1  # the latter of the first tilt
 RECOVERY = 0.15  # per good frame, divided by the square of the times that the tilts had to shrink
 RECENT = 4
-DEFOCUS_EASE = 1.5  # the tilts that give astigmatism give defocus too, so it is seldom the last to be confirmed
-_PROBES = np.outer([1, 0.5], np.exp(0.25j * np.pi * np.arange(4))).ravel()
+APERTURE_SHARE = 0.75  # the aperture is seldom well centred, and its edge charges
+_PROBES = np.append(0, np.outer([1, 0.5], np.exp(0.25j * np.pi * np.arange(4))))
+
+
+class Tiltable(Protocol):
+    """In true units."""
+
+    @property
+    def max_tilt(self) -> float: ...
+
+    @property
+    def in_effect(self) -> Optics: ...
 
 
 class Tilts:
-    def __init__(self, pipeline: Pipeline, max_tilt: float) -> None:
-        self._pipeline, self._pattern = pipeline, pipeline.config.pattern
-        tolerance = pipeline.config.tolerance.by_name()
-        self._planner = Planner(pipeline.model, tolerance | {"c20": DEFOCUS_EASE * tolerance["c20"]})
-        self._ceiling = self._largest = min(max_tilt, 1e-3 * self._pattern.max_tilt_mrad)
+    """`aims` are by state: the sigmas that count as equally good. By default they are the tolerances."""
+
+    def __init__(self, pipeline: Pipeline, column: Tiltable, aims: Mapping[str, float] | None = None) -> None:
+        self._aims = aims or pipeline.config.tolerance.by_name()
+        self._pipeline, self._column, self._pattern = pipeline, column, pipeline.config.pattern
+        self._ceiling = self._largest = min(column.max_tilt, 1e-3 * self._pattern.max_tilt_mrad)
         self._setbacks, self._shrinking = 0, False
 
     @property
@@ -34,18 +48,17 @@ class Tilts:
         return self._ceiling if self._setbacks > 1 and self._ceiling < SHRINK * self._largest else None
 
     def next(self, pending: Sequence[complex]) -> complex:
-        pipeline, history = self._pipeline, self._pipeline.history
-        frame = len(history) + len(pending)
-        limit = min(self._ceiling, self._pattern.limit(frame * (CARRIED_RAMP if pipeline.setup.carried else 1)))
-        field_nm = pipeline.tracker.field_px * pipeline.setup.pixel_size_nm
-        while limit > 1e-3 * self._pattern.first_tilt_mrad and self._shift_nm(limit) > FIELD_SHARE * field_nm:
-            limit *= SHRINK
-        times = [entry.time_s for entry in pipeline.ledger.entries[-2:]]
-        dt = times[1] - times[0] if len(times) == 2 and times[1] > times[0] else self._pattern.frame_period_s
-        noise = history.noise + sum(match.precision.covariance for match in pipeline.ledger.good(-1)) * (
-            pipeline.setup.pixel_size_nm**2
-        )
-        return self._planner.next_tilt(history.belief.covariance, noise, limit, pending, dt, SURE_SHARE * field_nm)
+        pipeline = self._pipeline
+        if not (len(pipeline.history) or pending):
+            return 0j
+        frame = len(pipeline.history) + len(pending)
+        limit = self._limit(self._pattern.limit(frame * (CARRIED_RAMP if pipeline.setup.carried else 1)))
+        return self._planner().next_tilt(limit, pending, SURE_SHARE * self._field_nm)
+
+    def sigmas_after(self, frames: int, step: FocusStep) -> dict[str, float]:
+        """In nm, by aberration. The contrast's window is bounded, so later frames only replace its weaker ones."""
+        with_contrast = max(0, MOST_FRAMES + MOST_FRAMES // 6 - len(self._pipeline.history))
+        return self._planner().sigmas_after(frames, with_contrast, self._limit(self._largest), step)
 
     def learn(self) -> None:
         """From the latest frame. A beam that leaves the view, or an aperture, spoils the large tilts only."""
@@ -60,9 +73,32 @@ class Tilts:
             smallest = min(self._largest, SMALLEST * 1e-3 * self._pattern.first_tilt_mrad)
             self._ceiling = max(smallest, SHRINK * min(self._ceiling, max(failed)))
 
+    @property
+    def _field_nm(self) -> float:
+        return self._pipeline.tracker.field_px * self._pipeline.setup.pixel_size_nm
+
+    def _planner(self) -> Planner:
+        pipeline, history = self._pipeline, self._pipeline.history
+        steps = np.diff([entry.time_s for entry in pipeline.ledger.entries[-RECENT:]])
+        dt = float(np.median(steps)) if len(steps) and steps.min() > 0 else self._pattern.frame_period_s
+        tracking = [match.precision.covariance for match in pipeline.ledger.good(-RECENT)] or [np.zeros((2, 2))]
+        noise = history.noise + np.mean(tracking, axis=0) * pipeline.setup.pixel_size_nm**2
+        return Planner(history, self._aims, self._column.in_effect, dt, noise)
+
+    def _limit(self, wanted: float) -> float:
+        """Inside the objective aperture, and with the image well inside the field."""
+        contrast = self._pipeline.contrast
+        limit = min(wanted, self._ceiling, APERTURE_SHARE * contrast.imaging.envelope.aperture if contrast else wanted)
+        while limit > 1e-3 * self._pattern.first_tilt_mrad and self._shift_nm(limit) > FIELD_SHARE * self._field_nm:
+            limit *= SHRINK
+        return limit
+
     def _shift_nm(self, tilt: float) -> float:
         """The largest to expect, in any direction, at this tilt or at half of it."""
-        model, belief = self._pipeline.model, self._pipeline.history.belief
-        rows = model.observation(tilt * _PROBES) - model.observation(0j)
-        sigmas = np.sqrt(np.abs(((rows @ belief.covariance) * rows).sum(axis=(1, 2))))
-        return float((np.linalg.norm(rows @ belief.mean, axis=1) + sigmas).max())
+        history = self._pipeline.history
+        settings = history.settings([self._column.in_effect]).repeat(len(_PROBES), axis=0)
+        settings[:, 0] = tilt * _PROBES
+        shifts = history.instrument.forward.apparent(history.belief.mean[None], settings)[:2]
+        rows = shifts.jacobian[1:] - shifts.jacobian[0]
+        sigmas = np.sqrt(np.abs(((rows @ history.belief.covariance) * rows).sum(axis=(1, 2))))
+        return float((np.linalg.norm(shifts.value[1:] - shifts.value[0], axis=1) + sigmas).max())

@@ -13,11 +13,13 @@ import msgspec
 from agent.calibration.file import NotCalibrated
 from agent.control.conduct import conduct
 from agent.control.courtesy import Courtesy
-from agent.control.loop import ShiftLoop
+from agent.control.filtering import Filtering
+from agent.control.loop import Loop
 from agent.control.readback import knobs_astray, mode_change
 from agent.control.session import Job, Session
 from agent.estimation.carry import carry
 from agent.estimation.pipeline import Pipeline
+from agent.estimation.snapshot import Cause
 from agent.events import EventStream, Notice
 from agent.recording.numbered import NumberedRecordings
 from agent.results import KnobChange, Result
@@ -66,12 +68,12 @@ class Watch:
                 async with Client.connect(self._address, self._keys) as client:
                     interrupts = client.description.reading_interrupts
                     while await self._wait_for_turn(client):
-                        result, session, loop = await self._measure(client)
+                        result, session = await self._measure(client)
                         await self._prune()
                         out_of_dose = result.exit_code == NoEstimate.exit_code and session.dose_limited
                         if self._stop.is_set() and result.status == "interrupted":
                             break
-                        if loop.knob_failed or out_of_dose or self._take_backs >= MOST_TAKE_BACKS:
+                        if result.cause == Cause.KNOB_FAILED or out_of_dose or self._take_backs >= MOST_TAKE_BACKS:
                             return self._summed(result)
                         # An operator who has stepped in is left alone for a whole interval.
                         if result.status == "microscope_error" and not session.taken_over:
@@ -127,24 +129,24 @@ class Watch:
             except OSError as error:
                 self._events.emit(Notice(message=f"Old recordings could not be deleted: {error}"))
 
-    async def _measure(self, client: Client) -> tuple[Result, Session, ShiftLoop]:
+    async def _measure(self, client: Client) -> tuple[Result, Session]:
         job, last = replace(self._job, blank_afterwards=True), self._last
         job = replace(job, earlier_dose_e_a2=self._dose_e_a2, frame_dose_e_a2=self._frame_dose_e_a2)
         if self._recordings:
             job = replace(job, record=self._recordings.next())
         if last and last.still_holds(await client.status(passive=True)):
             pause_s = time.monotonic() - last.ended
-            carried = carry(last.pipeline, pause_s) if last.pipeline and pause_s < CARRY_S else None
+            carried = carry(last.pipeline.history, pause_s) if last.pipeline and pause_s < CARRY_S else None
             job = replace(job, origin=last.origin, carried=carried)
-        loops: list[tuple[Session, ShiftLoop]] = []
+        begun: list[tuple[Session, Filtering]] = []
 
-        def begin(session: Session) -> ShiftLoop:
-            loops.append((session, ShiftLoop(session)))
-            return loops[0][1]
+        def begin(session: Session) -> Loop:
+            begun.append((session, Filtering(session)))
+            return Loop(*begun[0])
 
         result = await conduct(client, job, begin, self._events, self._stop)
-        ((session, loop),) = loops
-        column, pipeline = session.column, None if result.exit_code else loop.pipeline
+        ((session, filtering),) = begun
+        column, pipeline = session.column, None if result.exit_code else filtering.pipeline
         origin = job.origin or column.before
         self._last = _Last(pipeline, column.description, column.own_settings, origin, time.monotonic())
         self._changed = {knob: self._changed[knob] + move for knob, move in column.changed().items()}
@@ -155,7 +157,7 @@ class Watch:
             self._result = result
         elif result.corrections:  # the last whole measurement no longer describes the microscope
             self._result = msgspec.structs.replace(self._result, aberrations={})
-        return result, session, loop
+        return result, session
 
     async def _pause(self, seconds: float) -> None:
         with suppress(TimeoutError):

@@ -1,22 +1,28 @@
-"""The online choice of the next tilt, from the live covariance."""
+"""The online choice of the next tilt, and the sigmas that more frames would reach, from the filter's covariance."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from agent.estimation.kalman import inverse2
-from agent.estimation.model import StateModel
-from protocols.arrays import Reals
+from agent.estimation.forward import COLUMN
+from agent.estimation.history import History
+from agent.estimation.kalman import Belief, Transition
+from agent.estimation.pixel_prior import allowing_exact_pixel
+from protocols import Knob, Optics
+from protocols.arrays import Complexes, Reals
 
 # Shares of the limit. The rim and a ring near half of it tell defocus from Cs; the small rings are for a tracker
-# that cannot follow more yet. A grid five times finer saves no frame.
-RADII = (1.0, 0.8, 0.62, 0.48, 0.3, 0.15, 0.06)
-ANGLES = 16
-CANDIDATES = np.outer(RADII, np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)).ravel()
+# that cannot follow more yet.
+RADII = (1.0, 0.78, 0.55, 0.3, 0.1)
+ANGLES = 12
+CANDIDATES = np.outer(
+    np.array(RADII) * np.exp(0.25j * np.arange(len(RADII))), np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)
+).ravel()
 
 # A tilt is scored as if this many frames, spread over the allowed ones, came with it. Without them, greed neglects a
 # nuisance state that takes several frames to resolve; with ten or more, it relies on frames that never come.
@@ -24,66 +30,108 @@ FRAMES_TO_COME = 5
 
 # If no tilt is predictable enough (after a stage jump, say), those within this factor of the best one still compete.
 FALLBACK_SIGMA_RATIO = 1.5
+FORESEEN = 150  # frames; the lens wanders, so more would hardly lower a sigma
+
+
+class FocusStep(NamedTuple):
+    """A move of the focus that is made for what it will show, and taken back after so many frames."""
+
+    nm: float
+    frames: int
+
+
+NO_STEP = FocusStep(0.0, 0)
 
 
 class Planner:
-    """Picks the tilt that most lowers Σ (sigma / tolerance)² over the aberrations named in `tolerance_nm`."""
+    """Picks the tilt that most lowers Σ (sigma / tolerance)² over the states named in `tolerance_nm`.
 
-    def __init__(self, model: StateModel, tolerance_nm: Mapping[str, float]) -> None:
-        self._model = model
-        self._weights: Reals = (model.scale / np.array([tolerance_nm.get(name, inf) for name in model.names])) ** 2
-        self._observations = lru_cache(maxsize=1)(lambda limit: model.observation(limit * CANDIDATES))
+    It counts a frame's shift and, once contrast has been measured, its contrast against the other frames'.
+    `optics` are the knobs of the frames to come, `dt` their spacing in s, and `noise` that of a shift in nm².
+    """
 
-    def next_tilt(
-        self,
-        covariance: Reals,
-        noise: Reals,
-        limit: float,
-        pending: Sequence[complex] = (),
-        dt: float = 0.1,
-        max_shift_sigma_nm: float = inf,
-    ) -> complex:
-        """The best tilt of at most `limit` rad, for the frame that follows those `pending`, all `dt` seconds apart.
+    def __init__(self, history: History, tolerance_nm: Mapping[str, float], optics: Optics, dt: float, noise: Reals):
+        self._history, self._optics, self._dt = history, optics, dt
+        self._slots = slots = {name: history.instrument.states.slots[name] for name in tolerance_nm}
+        self._reported = np.eye(history.instrument.states.size)  # any state, but aberrations with these knobs
+        self._reported[history.instrument.states.aberrations] = history.standing(history.belief.mean, optics).jacobian[
+            0
+        ]
+        self._targets = np.vstack([self._reported[slots[name]] / nm for name, nm in tolerance_nm.items()])
+        self._step = history.transition(dt, optics, optics)
+        self._first_step = history.transition(dt, history.last.optics if history.last else optics, optics)
+        self._noise_root = np.linalg.cholesky(noise)
 
-        `covariance` is the normalised state's at the last frame measured, and `noise` a shift's, in nm².
+    def next_tilt(self, limit: float, pending: Sequence[complex] = (), max_shift_sigma_nm: float = inf) -> complex:
+        """The best tilt of at most `limit` rad, for the frame that follows those `pending`.
+
         A tilt whose shift would be more uncertain than `max_shift_sigma_nm`, along its worst axis, is avoided.
         """
-        covariance = self._after(covariance, noise, pending, dt)
-        observations, size = self._observations(limit), self._model.size
-        rows = observations.reshape(-1, size)
-
-        xx, xy, yy = _products((rows @ covariance).reshape(observations.shape), observations)
-        shift_variance = (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
-        allowed = shift_variance <= max_shift_sigma_nm**2
-        if not allowed.any():
-            allowed = shift_variance <= FALLBACK_SIGMA_RATIO**2 * abs(shift_variance.min())
-
-        usable = observations[allowed]
-        to_come = (
-            usable.reshape(-1, size).T @ (inverse2(noise) @ usable).reshape(-1, size) * FRAMES_TO_COME / len(usable)
-        )
-        later: Reals = np.linalg.solve(np.eye(size) + covariance @ to_come, covariance)
-        # The cost falls by tr(S⁻¹·U·W·Uᵀ), with U = C·P and S = C·P·Cᵀ + noise.
-        carried = (rows @ later).reshape(observations.shape)
-        xx, xy, yy = _products(carried, observations)
-        xx, xy, yy = xx + noise[0, 0], xy + noise[0, 1], yy + noise[1, 1]
-        wxx, wxy, wyy = _products(carried * self._weights, carried)
-        fall = (yy * wxx - 2 * xy * wxy + xx * wyy) / (xx * yy - xy * xy)
+        rows = self._rows(np.concatenate([pending, limit * CANDIDATES]))
+        covariance = _predicted(self._history.belief.covariance, self._first_step)
+        for each in rows[: len(pending)]:
+            covariance = _predicted(_updated(covariance, each), self._step)
+        rows = rows[len(pending) :]
+        shifts = self._noise_root @ rows[:, :2]
+        variance = np.abs(np.linalg.eigvalsh(shifts @ covariance @ shifts.mT)[:, -1])
+        allowed = variance <= max(max_shift_sigma_nm**2, FALLBACK_SIGMA_RATIO**2 * variance.min())
         # Rounding must not carry a tilt on the rim past the limit.
-        return complex(CANDIDATES[np.argmax(np.where(allowed, fall, -inf))]) * limit * (1 - 1e-12)
+        return complex(CANDIDATES[allowed][self._best(covariance, rows[allowed])]) * limit * (1 - 1e-12)
 
-    def _after(self, covariance: Reals, noise: Reals, pending: Sequence[complex], dt: float) -> Reals:
-        """The covariance just before the frame being planned."""
-        step, walk = self._model.transition(dt), self._model.process_noise(dt)
-        for observation in self._model.observation(pending):
-            covariance = step @ covariance @ step.T + walk
-            carried = observation @ covariance
-            covariance = covariance - carried.T @ inverse2(carried @ observation.T + noise) @ carried
-        predicted: Reals = step @ covariance @ step.T + walk
-        return predicted
+    def sigmas_after(
+        self, frames: int, with_contrast: int, limit: float, step: FocusStep = NO_STEP
+    ) -> dict[str, float]:
+        """In nm along the worse axis, after so many more frames, the first `with_contrast` of which add contrast."""
+        history, k = self._history, np.arange(min(frames, FORESEEN))
+        covariance, tilts = history.belief.covariance, limit * np.where(k % 3 == 2, 0.55, 1) * np.exp(2.4j * k)
+        stepped = history.transition(
+            self._dt, self._optics, replace(self._optics, defocus=self._optics.defocus + step.nm)
+        )
+        for at, rows in enumerate(self._rows(tilts, step.nm * (k < step.frames)) if frames > 0 else []):
+            covariance = _predicted(covariance, stepped if at in (0, step.frames) else self._step)
+            covariance = _updated(covariance, rows if at < with_contrast else rows[:2])
+        # What is left of a departure that is only noise shrinks with the variance.
+        shrunk = history.belief.mean * covariance.diagonal() / (history.belief.covariance.diagonal() + 1e-300)
+        covariance = allowing_exact_pixel(Belief(shrunk, covariance), history.instrument.states).covariance
+        variances = np.abs(((self._reported @ covariance) * self._reported).sum(axis=1))
+        return {name: float(variances[where].max()) ** 0.5 for name, where in self._slots.items()}
+
+    def _rows(self, tilts: Complexes, focus_nm: Reals | float = 0.0) -> Reals:
+        """What a frame at each tilt measures of the state, in sigmas of the measurement: (tilts, numbers, states)."""
+        history, forward, state = self._history, self._history.instrument.forward, self._history.belief.mean[None]
+        settings = history.settings([self._optics]).repeat(len(tilts), axis=0)
+        settings[:, 0] = tilts
+        settings[:, COLUMN[Knob.DEFOCUS]] += focus_nm
+        if not (history.fit and history.fit.series.contrast):
+            return np.linalg.inv(self._noise_root) @ forward.apparent(state, settings).jacobian[:, :2]
+        seen, series, states = (
+            forward.in_contrast(state, settings).jacobian,
+            history.fit.series,
+            history.instrument.states,
+        )
+        shifts = np.linalg.inv(self._noise_root) @ seen[:, :2]
+        shifts[:, :, states.offsets] = 0
+        contrast = history.fit.frame_weights @ (seen[:, 2:14] - series.seen.jacobian.mean(axis=0))
+        return np.concatenate([shifts, contrast], axis=1)
+
+    def _best(self, covariance: Reals, rows: Reals) -> int:
+        flat = rows.reshape(-1, len(covariance))
+        later = np.linalg.solve(
+            np.eye(len(covariance)) + covariance @ (flat.T @ flat) * FRAMES_TO_COME / len(rows), covariance
+        )
+        # The cost falls by tr(Uᵀ·S⁻¹·U), with U = C·P·Wᵀ and S = C·P·Cᵀ + 1.
+        carried = (flat @ later).reshape(rows.shape)
+        useful = carried @ self._targets.T
+        return int(
+            (np.linalg.solve(carried @ rows.mT + np.eye(rows.shape[1]), useful) * useful).sum(axis=(1, 2)).argmax()
+        )
 
 
-def _products(left: Reals, right: Reals) -> tuple[Reals, Reals, Reals]:
-    """The entries xx, xy and yy of left·rightᵀ for stacks of two rows."""
-    product = left @ right.swapaxes(-1, -2)
-    return product[:, 0, 0], product[:, 0, 1], product[:, 1, 1]
+def _predicted(covariance: Reals, step: Transition) -> Reals:
+    return step.matrix @ covariance @ step.matrix.T + step.noise
+
+
+def _updated(covariance: Reals, rows: Reals) -> Reals:
+    carried = rows @ covariance
+    after = covariance - carried.T @ np.linalg.solve(carried @ rows.T + np.eye(len(rows)), carried)
+    return (after + after.T) / 2

@@ -1,42 +1,45 @@
-"""The aberrations are carried from one measurement to the next. The position and the drift start afresh."""
+"""What one measurement hands to the next: all but the image's position and drift."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from agent.estimation.dynamics import Dynamics
-from agent.estimation.fit import Start
+from agent.estimation.history import History
 from agent.estimation.kalman import Belief
 from agent.estimation.observation import Carried
-from protocols import BadInput
-from protocols.arrays import Reals
-
-if TYPE_CHECKING:
-    from agent.estimation.pipeline import Pipeline
+from agent.estimation.series import Start
+from agent.estimation.states import States
+from protocols import BadInput, Optics
 
 # Each measurement keeps this share of what was known. Errors that the model lacks then never outgrow the sigmas.
 MEMORY = 0.8
+STAGE = ("vibration", "wander", "position")
 
 
-def carry(pipeline: Pipeline, pause_s: float) -> Carried:
-    model, belief = pipeline.model, pipeline.history.belief
-    part = slice(2, model.rotation + 1)
-    scale = model.scale[part]
-    covariance = (belief.covariance / MEMORY + model.process_noise(pause_s))[part, part] * np.outer(scale, scale)
-    return Carried((belief.mean[part] * scale).tolist(), covariance.tolist(), pipeline.history.noise.tolist())
+def carry(history: History, pause_s: float) -> Carried:
+    """The aberrations become those about the last frame's standing tilt, with its knobs."""
+    states, belief, last = history.instrument.states, history.belief, history.last
+    optics = last.optics if last else Optics()
+    now = history.standing(belief.mean, optics)
+    mean, matrix = belief.mean.copy(), np.eye(states.size)
+    mean[states.aberrations], matrix[states.aberrations] = now.value[0], now.jacobian[0]
+    covariance = matrix @ belief.covariance @ matrix.T
+    # What no frame has narrowed stays as wide as it was.
+    growth = np.sqrt(np.clip(states.sigma**2 / np.maximum(covariance.diagonal(), 1e-300), 1, 1 / MEMORY))
+    covariance = covariance * np.outer(growth, growth) + history.transition(pause_s, optics, optics).noise
+    names = [name for name in states.slots if name not in ("c11", "tilt_offset") and not name.startswith("drift")]
+    at, levels = states.index(names), {name: history.levels.get(name, 0.0) for name in STAGE}
+    return Carried(mean[at].tolist(), covariance[np.ix_(at, at)].tolist(), history.noise.tolist(), names, levels)
 
 
-def start_from(dynamics: Dynamics, noise: Reals, carried: Carried | None) -> Start:
-    prior = dynamics.prior()
+def start_from(states: States, carried: Carried | None) -> Start:
     if carried is None:
-        return Start(prior, noise)
-    part = slice(2, dynamics.model.rotation + 1)
-    scale, mean, covariance = dynamics.model.scale[part], prior.mean.copy(), prior.covariance.copy()
+        return Start()
+    mean, covariance = states.mean.copy(), states.covariance()
     try:
-        mean[part] = np.array(carried.state_nm) / scale
-        covariance[part, part] = np.array(carried.covariance_nm2) / np.outer(scale, scale)
-        return Start(Belief(mean, covariance), (noise + np.array(carried.noise_nm2)) / 2, carried=True)
-    except ValueError:
+        at, part = states.index(carried.names or states.reported), slice(None if carried.names else -1)
+        mean[at] = np.array(carried.state_nm)[part]
+        covariance[np.ix_(at, at)] = np.array(carried.covariance_nm2)[part, part]
+    except (ValueError, KeyError, IndexError):
         raise BadInput("the filter that this recording carries over is for another model.order; keep its own") from None
+    return Start(Belief(mean, covariance))

@@ -1,4 +1,4 @@
-"""What a pipeline has found, in the user's terms."""
+"""What a pipeline has found: a snapshot for control, and a result for the user."""
 
 from __future__ import annotations
 
@@ -7,33 +7,17 @@ from collections.abc import Iterable
 import numpy as np
 
 from agent.config import Config
-from agent.estimation.doubts import (
-    CHECK_THE_TILTS,
-    LEAST_FRAMES,
-    STILL,
-    SURE,
-    SURELY_UNCORRECTED_NM,
-    doubt_frames,
-    doubt_residuals,
-    doubt_scatter,
-    doubt_state,
-    is_still,
-)
-from agent.estimation.dynamics import Break
-from agent.estimation.fit import PRIOR_FREEDOM
+from agent.estimation import findings
+from agent.estimation.doubts import LEAST_FRAMES, STILL, doubt, is_still
+from agent.estimation.faults import Kind
 from agent.estimation.kalman import Belief
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.pipeline import Pipeline
-from agent.estimation.systematics import miscalibration, rotation_angle, truncation
-from agent.results import Result, Value, pair
-from protocols.arrays import Reals
-
-NOTABLE_ANGLE = 0.01  # rad
-NOTABLE_CS = 2.0  # sigmas of the prior
-BREAKS = {
-    Break.STAGE_JUMP: "the image jumped at frame {}",
-    Break.DISTURBANCE: "the aberrations changed at frame {}, although no knob did",
-}
+from agent.estimation.pixel_prior import allowing_exact_pixel
+from agent.estimation.snapshot import Cause, Gain, Snapshot
+from agent.estimation.states import gain_of
+from agent.results import USUAL_NAMES, Result, Value, pair
+from protocols import Knob, Optics
 
 
 def digest(observations: Iterable[Observation], config: Config, setup: Setup) -> Result:
@@ -41,101 +25,107 @@ def digest(observations: Iterable[Observation], config: Config, setup: Setup) ->
     pipeline = Pipeline(config, setup)
     for observation in observations:
         if observation.after_review:
-            conclude(pipeline)
+            pipeline.review()
         pipeline.add(observation)
         pipeline.tidy()
     return conclude(pipeline)
 
 
-def aberrations(pipeline: Pipeline, belief: Belief | None = None) -> dict[str, Value]:
-    """Now, or for another belief, with every known error in the sigmas."""
-    model = pipeline.model
-    state, variances = _in_nm(pipeline, belief)
-    systematic = miscalibration(model, state, variances, pipeline.setup.tilt_error)
-    sigmas = np.sqrt(variances + systematic + pipeline.misfit + truncation(model, pipeline.largest_tilt))
-    values, errors = state.tolist(), sigmas.tolist()
-    found = {}
-    for name, where in model.slots.items():
-        if name != "c11":
-            value, sigma = complex(*values[where]), complex(*errors[where])
-            found[name] = Value(value.real, value.imag, sigma.real, sigma.imag)
-    return found
+def aberrations(pipeline: Pipeline, belief: Belief | None = None, frame: int = -1) -> dict[str, Value]:
+    """About the standing tilt of this frame, by `belief`. By default, the latest frame and the latest belief."""
+    history, states = pipeline.history, pipeline.instrument.states
+    belief = allowing_exact_pixel(belief or history.belief, states)
+    now = history.standing(belief.mean, pipeline.ledger.entries[frame].optics)
+    values, rows = now.value[0].tolist(), now.jacobian[0]
+    sigmas = np.sqrt(np.abs(((rows @ belief.covariance) * rows).sum(axis=1))).tolist()
+    found = {
+        name: (complex(*values[states.slots[name]]), complex(*sigmas[states.slots[name]])) for name in states.reported
+    }
+    return {name: Value(*pair(value), *pair(sigma)) for name, (value, sigma) in found.items()}
 
 
-def doubt(pipeline: Pipeline) -> str | None:
-    """Why there is no reliable estimate, if there is none."""
-    history, setup = pipeline.history, pipeline.setup
-    return (
-        doubt_frames(pipeline.ledger, history.freedom)
-        or doubt_scatter(history.noise, pipeline.tracker.field_px * setup.pixel_size_nm)
-        or (doubt_residuals(pipeline.ledger, history.freedom) if pipeline.is_noisy else None)
-        or doubt_state(pipeline.model, *_in_nm(pipeline), setup.cs_nm)
+def contrast_share(pipeline: Pipeline) -> dict[str, float]:
+    """By how much contrast has lowered each variance, as of the latest fit."""
+    if not ((fit := pipeline.history.fit) and fit.series.contrast):
+        return {}
+    both, alone = (aberrations(pipeline, each) for each in (fit.last, fit.last_by_shifts))
+    names = (name for name in USUAL_NAMES if name in both)
+    return {name: round(max(0.0, 1 - (both[name].sigma / alone[name].sigma) ** 2), 3) for name in names}
+
+
+def snapshot(pipeline: Pipeline) -> Snapshot:
+    history, entries = pipeline.history, pipeline.ledger.entries
+    optics, gains = entries[-1].optics, {knob: _gain(pipeline, knob) for knob in Knob}
+    since = next((k + 1 for k in reversed(range(len(entries))) if not _same_knobs(entries[k].optics, optics)), 0)
+    since = max([since, *(each.frame for each in history.faults if each.kind is Kind.DISTURBANCE)])
+    witnesses = 0 if entries[-1].reason else len(pipeline.ledger.good(since))
+    return Snapshot(
+        len(entries),
+        optics,
+        aberrations(pipeline),
+        doubt(pipeline),
+        pipeline.is_reviewed,
+        witnesses,
+        gains,
+        contrast_share(pipeline),
     )
 
 
 def conclude(pipeline: Pipeline) -> Result:
-    pipeline.finish()
-    ledger, model, setup = pipeline.ledger, pipeline.model, pipeline.setup
+    pipeline.review()
+    ledger, states, setup = pipeline.ledger, pipeline.instrument.states, pipeline.setup
     reason, good = doubt(pipeline), len(ledger.good())
     if reason and good < LEAST_FRAMES and good < len(ledger.entries) / 2:
         ledger.disown("too few other frames confirm it")
-    elif reason and reason.startswith(STILL) and is_still(ledger):
+    elif reason and reason.cause is Cause.NO_SPECIMEN and is_still(ledger):
         ledger.disown(STILL)
     frames = [ledger.result(index) for index in range(len(ledger.entries))]
     if reason:
-        message = f"no reliable estimate: {reason}"
         return Result(
             "no_estimate",
-            message,
+            f"no reliable estimate: {reason.message}",
+            setup.method,
             frames=frames,
             voltage_kv=setup.voltage_kv,
             pixel_size_nm=setup.pixel_size_nm,
-            warnings=_without_cs(pipeline),
+            cause=reason.cause,
         )
-    state, _ = _in_nm(pipeline)
+    state, found = pipeline.history.belief.mean, aberrations(pipeline)
     (xx, xy), (yx, yy) = pipeline.history.noise.tolist()
     return Result(
         "measured",
         f"measured from {good} of {len(frames)} frames",
-        aberrations=aberrations(pipeline),
-        initial_aberrations=aberrations(pipeline, pipeline.initial),
+        setup.method,
+        aberrations=found,
+        initial_aberrations=aberrations(pipeline, pipeline.initial_fit.first, 0) if pipeline.initial_fit else {},
         frames=frames,
-        drift_nm_s=pair(complex(*state[model.motion[:, 1]])) if model.drift_order else None,
-        rotation_nm=float(state[model.rotation]),
+        drift_nm_s=pair(complex(*state[states.motion[1]])) if states.drift_order else None,
+        rotation_nm=float(
+            state[states.slots["tilt_angle"]][0] * found["c20"].re_nm + state[states.slots["tilt_shift"]][1]
+        ),
         noise_nm2=((xx, xy), (yx, yy)),
         voltage_kv=setup.voltage_kv,
         pixel_size_nm=setup.pixel_size_nm,
-        warnings=[*_without_cs(pipeline), *_warnings(pipeline)],
+        warnings=findings.warnings(pipeline),
+        contrast_share=contrast_share(pipeline),
+        instrument=findings.instrument(pipeline),
     )
 
 
-def _in_nm(pipeline: Pipeline, belief: Belief | None = None) -> tuple[Reals, Reals]:
-    """The state and its variances. The noise is learned, so the errors follow Student's t and not a Gaussian."""
-    belief, scale = belief or pipeline.history.belief, pipeline.model.scale
-    freedom = pipeline.history.freedom + PRIOR_FREEDOM
-    return belief.mean * scale, np.abs(belief.covariance.diagonal()) * scale**2 * freedom / (freedom - 2)
-
-
-def _without_cs(pipeline: Pipeline) -> list[str]:
-    left_out = "c40" not in pipeline.model.slots and (pipeline.setup.cs_nm or 0.0) > SURELY_UNCORRECTED_NM
-    return (
-        ["the model leaves out this column's Cs, which spoils the estimate; set model.order to 4"] if left_out else []
+def _gain(pipeline: Pipeline, knob: Knob) -> Gain:
+    belief, entries, where = (
+        pipeline.history.belief,
+        pipeline.ledger.entries,
+        pipeline.instrument.states.slots[gain_of(knob)],
     )
+    move = next((by for each in reversed(entries) if (by := entries[-1].optics[knob] - each.optics[knob])), 0j)
+    if not move:
+        return Gain()
+    parts, turn = belief.mean[where], move.conjugate() / move
+    rows = np.array([1, 1j, turn, 1j * turn])[: len(parts)]
+    variance = max(float(each @ belief.covariance[where, where] @ each) for each in (rows.real, rows.imag))
+    return Gain(1 + complex(*parts[:2]), complex(*parts[2:]), complex(1 + rows @ parts), abs(variance) ** 0.5)
 
 
-def _warnings(pipeline: Pipeline) -> list[str]:
-    model, nominal = pipeline.model, pipeline.setup.cs_nm
-    state, variances = _in_nm(pipeline)
-    warnings = [BREAKS[kind].format(index) for index, kind in sorted(pipeline.history.breaks.items()) if kind in BREAKS]
-    if not pipeline.tracker.modelled:
-        warnings.append(
-            "the contrast does not follow the thin-specimen model, so a plain template was used; "
-            "check the pixel size and the voltage, or move to a thinner area"
-        )
-    if (angle := rotation_angle(model, state, variances, SURE)) > NOTABLE_ANGLE:
-        warnings.append(f"the tilts are turned by at least {np.degrees(angle):.1f}° against the camera's axes")
-    if nominal is not None and (where := model.slots.get("c40")):
-        found = state[where.start]
-        if abs(found - nominal) > NOTABLE_CS * model.scale[where.start]:
-            warnings.append(f"Cs comes out at {found / 1e6:.2f} mm, not {nominal / 1e6:.2f} mm. {CHECK_THE_TILTS}")
-    return warnings
+def _same_knobs(one: Optics, other: Optics) -> bool:
+    return all(one[knob] == other[knob] for knob in Knob)

@@ -2,61 +2,94 @@
 
 from __future__ import annotations
 
-from math import degrees
+from math import degrees, log
 
 import numpy as np
 
 from agent.estimation.ledger import Ledger
-from agent.estimation.model import StateModel
-from agent.estimation.systematics import rotation_angle
-from protocols.arrays import Reals
+from agent.estimation.pipeline import Pipeline
+from agent.estimation.snapshot import Cause, Doubt
+from agent.estimation.states import PIXEL
 from tracker.match import Mismatch
 from tracker.schedule import WINDOW
 from tracker.tracker import STRANGER
 
-LEAST_FRAMES = 5
-AMPLE_FRAMES = 25  # far more numbers than the usual model has states, so more frames would not help
+LEAST_FRAMES = 6
+AMPLE_FRAMES = 20  # by then the tilts are large, and the numbers far more than the usual model has states
 LEAST_FREEDOM = 2.0  # residual numbers: with none, any shifts fit
+# Shifts that scatter this many times more than configured may be bad frames that the first few cannot outvote.
+ROUGH, ROUGH_FREEDOM = 25.0, 16.0
 LOST_FRAMES, LOST_SHARE = 6, 0.2  # flagged in a row at the end: the specimen is gone
+HOPELESS = 15  # flagged in a row
 MOVED_PX, MOVED_SIGMAS = 0.15, 5.0  # rms
 WILD = 0.02  # of the field: such a scatter is not a stage's vibration, but wrong peaks or wrong tilts
-PATTERN_NUMBERS, PATTERN_F = 8, 3.0  # an F test; the fit has taken most of these shapes out of honest residuals
+BIASED_PX = 0.3  # rms: the tracker then finds only part of its own bias
+LARGEST_BIAS = 25.0  # times the tracker's own error
+SLOW_S = 60.0
 INSIDE = 0.8  # of the good frames' median tilt
 MEASURED = 0.3  # of the prior's sigma
 SURE = 4.0  # sigmas
-LARGEST_ANGLE = 0.15  # rad; the rotation state is linear in it, and turns only the defocus term
+# No instrument that is set up is this far beyond two sigmas of its priors, so the tilts are not the frames' own.
+LARGEST_ANGLE, LARGEST_SCALE, LARGEST_DISTORTION = 0.08, 0.08, 0.04
 CS_RATIO = 1.6  # to the nominal one: no data sheet is that far off, but tilts that are 15 % out of scale give it
 SURELY_UNCORRECTED_NM = 3e5  # a Cs that no corrector leaves
 
+NO_LENS = "the frames follow the tilts as no lens does, as if mirrored or out of scale"
 STILL = "the image does not move with the tilt"
 CHECK_THE_TILTS = "Check that the tilts are in the frames' order, in true units and on the camera's axes"
 
 
-def doubt_frames(ledger: Ledger, freedom: float) -> str | None:
+def doubt(pipeline: Pipeline) -> Doubt | None:
+    """Why there is no reliable estimate, if there is none."""
+    ledger, history = pipeline.ledger, pipeline.history
+    found = _of_frames(ledger) or _of_freedom(pipeline) or _of_aberrations(pipeline) or _of_instrument(pipeline)
+    if ledger.flagged_in_a_row() >= HOPELESS and len(history):
+        return (
+            Doubt(found.cause, found.message, True)
+            if found
+            else Doubt(Cause.SPECIMEN_LOST, ledger.commonest_reason(), True)
+        )
+    return found
+
+
+def is_still(ledger: Ledger) -> bool:
+    good = ledger.good(max(0, len(ledger.entries) - WINDOW))
+    if len(good) < 2:
+        return False
+    sigma2 = np.median([match.precision.covariance.trace() for match in good])
+    return bool(np.var([match.shift for match in good]) < max(MOVED_PX**2, MOVED_SIGMAS**2 * sigma2))
+
+
+def _wrong_tilts(symptom: str, also: str = "") -> Doubt:
+    return Doubt(Cause.WRONG_TILTS, f"{symptom}. {CHECK_THE_TILTS}{also and ', and '}{also}")
+
+
+def _of_frames(ledger: Ledger) -> Doubt | None:
     """About the recent frames."""
     count, since = len(ledger.entries), max(0, len(ledger.entries) - WINDOW)
     good, lost = ledger.good(since), ledger.flagged_in_a_row()
     if 2 * len(good) < count - since and len(good) < max(LEAST_FRAMES, (count - since - lost) // 2):
         reason = ledger.commonest_reason(since)
+        message = f"only {len(good)} of {count - since} frames could be used; mostly, {reason}"
         if reason == STRANGER:  # frames match for a while and then fail, as under a transfer model that is far off
-            reason += f". {CHECK_THE_TILTS}, and check the pixel size and the voltage"
-        return f"only {len(good)} of {count - since} frames could be used; mostly, {reason}"
+            return _wrong_tilts(message, "check the pixel size and the voltage")
+        return Doubt(Cause.NO_SPECIMEN, message)
     if lost >= max(LOST_FRAMES, LOST_SHARE * (count - since)):
-        return f"the specimen was lost from frame {count - lost} on; {ledger.commonest_reason(count - lost)}"
-    if len(good) >= LEAST_FRAMES and _only_the_rim_fits(ledger):
-        return (
-            f"the frames at small tilts disagree with those at large ones. {CHECK_THE_TILTS}, and check the pixel size"
-        )
-    if len(good) >= LEAST_FRAMES and is_still(ledger):
-        return f"{STILL}, so there is no specimen in view, only the camera's fixed pattern, or the beam does not tilt"
-    if len(good) >= AMPLE_FRAMES and freedom < LEAST_FREEDOM:
-        return (
-            "the frames are so far apart that the drift allowed for could explain any shifts; "
-            "check that the times are in seconds, take frames faster, or lower [process_noise] in the config"
-        )
-    if len(good) < LEAST_FRAMES or freedom < LEAST_FREEDOM:
-        return f"{len(good)} usable frames are too few to check the estimate; take more, at several tilts"
+        message = f"the specimen was lost from frame {count - lost} on; {ledger.commonest_reason(count - lost)}"
+        return Doubt(Cause.SPECIMEN_LOST, message)
+    if len(good) < LEAST_FRAMES:
+        return _too_few(len(good))
+    if _only_the_rim_fits(ledger):
+        return _wrong_tilts("the frames at small tilts disagree with those at large ones", "check the pixel size")
+    if is_still(ledger):
+        cause = "there is no specimen in view, only the camera's fixed pattern, or the beam does not tilt"
+        return Doubt(Cause.NO_SPECIMEN, f"{STILL}, so {cause}", len(good) >= AMPLE_FRAMES)
     return None
+
+
+def _too_few(good: int) -> Doubt:
+    message = f"{good} usable frames are too few to check the estimate; take more, at several tilts"
+    return Doubt(Cause.TOO_FEW_FRAMES, message)
 
 
 def _only_the_rim_fits(ledger: Ledger) -> bool:
@@ -68,61 +101,65 @@ def _only_the_rim_fits(ledger: Ledger) -> bool:
     return sum(bool(each.reason) for each in inside) >= max(LEAST_FRAMES, len(inside) / 2)
 
 
-def is_still(ledger: Ledger) -> bool:
-    good = ledger.good(max(0, len(ledger.entries) - WINDOW))
-    if len(good) < 2:
-        return False
-    sigma2 = np.median([match.precision.covariance.trace() for match in good])
-    return bool(np.var([match.shift for match in good]) < max(MOVED_PX**2, MOVED_SIGMAS**2 * sigma2))
-
-
-def doubt_residuals(ledger: Ledger, freedom: float) -> str | None:
-    """A stage shakes at random. What the fit leaves of mirrored or reversed tilts is a smooth function of the tilt."""
-    recent = ledger.entries[-WINDOW:]
-    pairs = [(each.tilt, complex(*each.residual)) for each in recent if each.residual is not None and not each.reason]
-    if freedom < PATTERN_NUMBERS + LEAST_FREEDOM or not pairs:
-        return None
-    t, residuals = np.array(pairs).T
-    t /= max(np.abs(t).max(), 1e-30)
-    # The model turns only the defocus term. What a small turn does to the Cs term passes for noise, and does no harm.
-    turned = np.column_stack([1j * t, 1j * abs(t) ** 2 * t])
-    residuals -= turned @ np.linalg.lstsq((turned.conj().T @ turned).real, (turned.conj().T @ residuals).real)[0]
-    shapes = np.column_stack([t, t.conj(), abs(t) ** 2 * t, abs(t) ** 2 * t.conj()])
-    explained = np.linalg.norm(shapes @ np.linalg.lstsq(shapes, residuals)[0]) ** 2
-    left = np.linalg.norm(residuals) ** 2 - explained
-    if explained > left * PATTERN_F * PATTERN_NUMBERS / (freedom - PATTERN_NUMBERS):
-        return f"the shifts follow the tilts as no lens does, as if mirrored or out of scale. {CHECK_THE_TILTS}"
+def _of_freedom(pipeline: Pipeline) -> Doubt | None:
+    history, good = pipeline.history, len(pipeline.ledger.good(pipeline.history.first))
+    # A stage shakes at random. What the fit leaves of mirrored or reversed tilts is a smooth function of the tilt.
+    if history.levels.get("tracking_bias", 0.0) > 2 * log(LARGEST_BIAS):
+        return _wrong_tilts(NO_LENS)
+    allowed_px = BIASED_PX if pipeline.tracker.modelled else MOVED_PX  # a plain template shows less of its bias
+    if history.fit and np.std(history.fit.series.bias) > allowed_px * pipeline.setup.pixel_size_nm:
+        symptom = "fine and coarse detail move differently with the tilt, and not as the lens would move them"
+        return _wrong_tilts(symptom, "check the pixel size and the voltage")
+    rough = history.levels.get("vibration", 0.0) > 2 * log(ROUGH)
+    if history.freedom < (ROUGH_FREEDOM if rough else LEAST_FREEDOM):
+        return _too_few(good)
+    scatter_nm = (float(history.noise.trace()) / 2) ** 0.5
+    if scatter_nm > WILD * pipeline.tracker.field_px * pipeline.setup.pixel_size_nm:
+        return _wrong_tilts(f"the shifts miss the model by {scatter_nm:.1f} nm each", "fit in the field of view")
     return None
 
 
-def doubt_scatter(noise_nm2: Reals, field_nm: float) -> str | None:
-    if (scatter_nm := (float(noise_nm2.trace()) / 2) ** 0.5) > WILD * field_nm:
-        return f"the shifts miss the model by {scatter_nm:.1f} nm each. {CHECK_THE_TILTS}, and fit in the field of view"
-    return None
-
-
-def doubt_state(model: StateModel, state: Reals, variances: Reals, cs_nm: float | None) -> str | None:
-    """`state` and `variances` are in nm."""
-    sigmas = np.sqrt(variances)
-    if any(np.any(sigmas[model.slots[name]] > MEASURED * model.scale[model.slots[name]]) for name in ("c20", "c22")):
-        return (
-            f"the shifts do not determine defocus and astigmatism. {CHECK_THE_TILTS}, and point in several directions"
+def _of_instrument(pipeline: Pipeline) -> Doubt | None:
+    states, belief = pipeline.instrument.states, pipeline.history.belief
+    beyond = np.maximum(0, np.abs(belief.mean - states.mean) - SURE * belief.sigma - 2 * states.sigma)
+    (angle,), (scale,) = beyond[states.slots["tilt_angle"]], beyond[states.slots["tilt_scale"]]
+    if angle > LARGEST_ANGLE:
+        return _wrong_tilts(f"the image moves at {degrees(LARGEST_ANGLE + angle):.0f}° or more to the tilt")
+    distorted = beyond[states.index(["tilt_skew", "tilt_cubic"])].max() > LARGEST_DISTORTION
+    if distorted or np.any(np.abs(belief.mean) > states.bound):
+        return _wrong_tilts(NO_LENS)
+    if max(scale, beyond[states.index(PIXEL)].max()) > LARGEST_SCALE:
+        return _wrong_tilts(
+            "the tilts and the pixel size contradict each other", "check the pixel size and the voltage"
         )
-    lens = slice(model.slots["c20"].start, model.rotation)
+    return None
+
+
+def _of_aberrations(pipeline: Pipeline) -> Doubt | None:
+    states, belief, cs_nm = pipeline.instrument.states, pipeline.history.belief, pipeline.setup.cs_nm
+    state, sigmas, second = belief.mean, belief.sigma, states.index(["c20", "c22"])
+    if np.any(sigmas[second] > MEASURED * states.sigma[second]):
+        if slow := far_apart(pipeline.ledger):
+            return Doubt(Cause.UNDETERMINED, slow)
+        message = f"the frames do not determine defocus and astigmatism. {CHECK_THE_TILTS}"
+        return Doubt(Cause.UNDETERMINED, f"{message}, and point in several directions")
+    lens = slice(2, states.aberrations.stop)
     if cs_nm is None and np.all(np.abs(state[lens]) < SURE * sigmas[lens]):
-        return (
-            f"{STILL}, only with the stage, so the beam may not tilt; if the column is that well corrected, give its Cs"
-        )
-    if (angle := rotation_angle(model, state, variances, SURE)) > LARGEST_ANGLE:
-        return f"the image moves at {degrees(angle):.0f}° or more to the tilt. {CHECK_THE_TILTS}"
-    if where := model.slots.get("c40"):
-        found, sigma = state[where.start], sigmas[where.start]
-        if found + SURE * sigma < min(0.0, 2 * (cs_nm or 0.0)) - SURELY_UNCORRECTED_NM:
-            return f"the shifts give a Cs of {found / 1e6:.2f} mm, as if the tilts were reversed. {CHECK_THE_TILTS}"
-        uncorrected, margin = cs_nm and cs_nm > SURELY_UNCORRECTED_NM, SURE * sigma
-        if cs_nm and uncorrected and not cs_nm / CS_RATIO - margin < found < CS_RATIO * cs_nm + margin:
-            return (
-                f"the shifts give a Cs of {found / 1e6:.2f} mm, not the nominal {cs_nm / 1e6:.2f} mm. "
-                f"{CHECK_THE_TILTS}, and check the pixel size and Cs"
-            )
+        advice = "if the column is that well corrected, give its Cs"
+        return Doubt(Cause.WRONG_TILTS, f"{STILL}, only with the stage, so the beam may not tilt; {advice}")
+    (found,), (margin,) = state[states.slots["c40"]], SURE * sigmas[states.slots["c40"]]
+    if found + margin < min(0.0, 2 * (cs_nm or 0.0)) - SURELY_UNCORRECTED_NM:
+        return _wrong_tilts(f"the frames give a Cs of {found / 1e6:.2f} mm, as if the tilts were reversed")
+    if cs_nm and cs_nm > SURELY_UNCORRECTED_NM and not cs_nm / CS_RATIO - margin < found < CS_RATIO * cs_nm + margin:
+        symptom = f"the frames give a Cs of {found / 1e6:.2f} mm, not the nominal {cs_nm / 1e6:.2f} mm"
+        return _wrong_tilts(symptom, "check the pixel size and Cs")
     return None
+
+
+def far_apart(ledger: Ledger) -> str | None:
+    """A sentence, if the frames' times look as if they were not in seconds."""
+    if len(ledger.entries) < 2 or (step_s := np.median(np.diff([each.time_s for each in ledger.entries]))) < SLOW_S:
+        return None
+    return (
+        f"the frames are {step_s:.0f} s apart, so drift hides most of the shifts; check that the times are in seconds"
+    )

@@ -1,104 +1,100 @@
-"""What happens to the state between two frames: time passes, knobs move, and now and then something breaks.
-
-The state holds the effective aberrations about the standing tilt.
-"""
+"""What changes the state at random between two frames: time, and the moves of the knobs."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from enum import Enum, auto
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from agent.config import Config, ProcessNoise
-from agent.estimation.kalman import Belief, Transition
-from agent.estimation.model import StateModel
-from protocols import Knob, Optics
-from protocols.aberrations import tilt_matrix
-from protocols.arrays import Reals
+from agent.config import ProcessNoise
+from agent.estimation.forward import ACTS_ON, COLUMN
+from agent.estimation.states import States
+from protocols import Knob
+from protocols.arrays import Complexes, Indices, Reals
 
-ACTS_ON = {Knob.DEFOCUS: "c20", Knob.STIGMATOR: "c22", Knob.COMA: "c31"}
-# One sigma of what a knob does, as a share of its move. For a trim, it is the gain's error and the hysteresis. Beyond
-# that it is so wide that a stuck or reversed knob is no outlier, which costs nothing: the next frames say far more.
-TRIM_ERROR, MOVE_ERROR = 0.15, 0.7
+# A move of this size may be lost in a coil's backlash. In nm and rad.
 TRIM = {Knob.DEFOCUS: 6.0, Knob.STIGMATOR: 5.0, Knob.BEAM_TILT: 50e-6, Knob.COMA: 400.0}
-LEAST_ERROR = 0.02  # of TRIM
-WARY_ERROR = 1.5  # of a trim, once a knob is under suspicion: a stuck one misses by 1 and a reversed one by 2
-SLIP_NM = {"c20": 10.0, "c22": 5.0, "c31": 500.0}  # one sigma: a few tolerances
+# One sigma of what a knob does beyond its gain: a share of the move, and a share of TRIM.
+REPEATS_TO, LEAST_ERROR = 0.004, 0.02
+REFERENCE_REPEATS_TO = 3e-4  # of the focus knob in a calibration, which always sets it from one side
 # No lens is perfectly centred: nm of image jump per unit of the knob, and for any move at all.
 IMAGE_JUMP = {Knob.DEFOCUS: 5e-3, Knob.STIGMATOR: 5e-3, Knob.BEAM_TILT: 100.0, Knob.COMA: 3e-5}
 LEAST_JUMP_NM = 0.01
-ANYWHERE_NM = 200.0  # one sigma of a position about which nothing is known
-_SMALL_TILT = 1e-6
+MOVES_STATE = {**ACTS_ON, Knob.BEAM_TILT: "tilt_offset"}
 
 
 def beyond_trims(moves: Mapping[Knob, complex]) -> set[Knob]:
     return {knob for knob, move in moves.items() if abs(move) > TRIM[knob]}
 
 
-class Break(Enum):
-    """A change that no setting announced."""
+@dataclass(frozen=True)
+class Inputs:
+    """Independent changes of the state. Column j of `vectors` is one sigma of the one just before `frames[j]`."""
 
-    STAGE_JUMP = auto()  # the position is unknown again
-    DISTURBANCE = auto()  # and so are the aberrations that have knobs
-    SLIP = auto()  # those have changed, but by little
-    KNOB_FAULT = auto()  # from here on, a trim may do nothing, or the opposite
+    frames: Indices
+    vectors: Reals
+    lasting: NDArray[np.bool_]  # if not, it is gone by the next frame
+
+    @staticmethod
+    def at(frame: int, vectors: Reals, *, lasting: bool = True) -> Inputs:
+        return Inputs(np.full(vectors.shape[1], frame), vectors, np.full(vectors.shape[1], lasting))
+
+    @staticmethod
+    def joined(parts: Sequence[Inputs]) -> Inputs:
+        frames, lasting = (
+            np.concatenate([each.frames for each in parts]),
+            np.concatenate([each.lasting for each in parts]),
+        )
+        return Inputs(frames, np.concatenate([each.vectors for each in parts], axis=1), lasting)
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+
+def by_source(sources: Mapping[str, Inputs], columns_of: Callable[[Inputs], Reals]) -> dict[str, Reals]:
+    """Each source's columns, from one call for all of them."""
+    if not sources:
+        return {}
+    columns, ends = (
+        columns_of(Inputs.joined(list(sources.values()))),
+        np.cumsum([len(each) for each in sources.values()]),
+    )
+    return {name: columns[:, end - len(each) : end] for (name, each), end in zip(sources.items(), ends, strict=True)}
 
 
 class Dynamics:
-    def __init__(self, config: Config, cs_nm: float | None) -> None:
-        self.model = model = StateModel(config, cs_nm, config.process_noise or ProcessNoise())
-        still = np.zeros(model.size)
-        self._passing = lru_cache(64)(lambda dt: Transition(model.transition(dt), still, model.process_noise(dt)))
-
-    def prior(self) -> Belief:
-        """Shifts count from the first good frame, at whatever tilt, so the untilted position is not known."""
-        model = self.model
-        return Belief(model.prior_mean, np.eye(model.size) + self.reopened(Break.STAGE_JUMP).noise)
-
-    def between(self, dt: float, before: Optics, after: Optics, mean: Reals, *, wary: bool = False) -> Transition:
-        """`mean` is the state so far, on which the effect of a standing tilt's error depends."""
-        passing = self._passing(round(dt, 9))
-        moves = {knob: move for knob in Knob if (move := after[knob] - before[knob])}
-        return passing.then(self._correction(moves, mean, wary)) if moves else passing
-
-    def reopened(self, kind: Break) -> Transition:
-        model = self.model
-        sigmas = np.zeros(model.size)
-        if kind is Break.SLIP:
-            sigmas = np.array([SLIP_NM.get(name, 0.0) for name in model.names]) / model.scale
-        elif kind is not Break.KNOB_FAULT:
-            sigmas[[name in SLIP_NM for name in model.names]] = kind is Break.DISTURBANCE
-            sigmas[model.slots["c11"]] = ANYWHERE_NM / model.scale[model.slots["c11"]]
-        return Transition(np.eye(model.size), np.zeros(model.size), np.diag(sigmas**2))
-
-    def _correction(self, moves: dict[Knob, complex], mean: Reals, wary: bool) -> Transition:
-        model = self.model
-        matrix: Reals = np.eye(model.size)
-        offset, noise = np.zeros(model.size), np.zeros((model.size, model.size))
-        variances = np.zeros(model.size)
-        for knob, move in moves.items():
-            error = max(TRIM_ERROR * abs(move) + LEAST_ERROR * TRIM[knob], MOVE_ERROR * (abs(move) - TRIM[knob]))
-            error = max(error, wary * WARY_ERROR * min(abs(move), 2 * TRIM[knob]))
-            variances[model.slots["c11"]] += (IMAGE_JUMP[knob] * abs(move) + LEAST_JUMP_NM) ** 2
-            if knob is Knob.BEAM_TILT:
-                matrix, state = self._tilted(move), mean * model.scale
-                for axis in (1, 1j):
-                    slope = (self._tilted(move + _SMALL_TILT * axis) - matrix) @ state / _SMALL_TILT
-                    noise += np.outer(slope, slope) * error**2
-                    variances += ((self._tilted(error * axis) + self._tilted(-error * axis)) @ state - 2 * state) ** 2
-            elif where := model.slots.get(ACTS_ON[knob]):
-                offset[where] += [move.real, move.imag][: where.stop - where.start]
-                variances[where] += error**2
-        scale = model.scale
-        return Transition(
-            matrix * scale / scale[:, None], offset / scale, (noise + np.diag(variances)) / np.outer(scale, scale)
+    def __init__(self, states: States, walks: ProcessNoise) -> None:
+        self._states, self._walks = states, walks
+        self._repeats_to = dict.fromkeys(Knob, REPEATS_TO) | (
+            {Knob.DEFOCUS: REFERENCE_REPEATS_TO} if states.calibrating else {}
         )
 
-    def _tilted(self, tilt: complex) -> Reals:
-        model = self.model
-        matrix = np.eye(model.size)
-        matrix[model.aberrations, model.aberrations] = tilt_matrix(model.order, tilt)
-        matrix[:2, model.rotation] = -tilt.imag, tilt.real
-        return matrix
+    def inputs(self, steps_s: Reals, moves: Complexes) -> dict[str, Inputs]:
+        """By source of noise, at its nominal size. Row k is the time, and the change of settings, before frame k."""
+        states, walks, root = self._states, self._walks, np.sqrt(steps_s)
+        lens = [self._each(name, getattr(walks, f"{name}_nm") * root) for name in ("c20", "c22", "c31")]
+        found = {"position": self._each("c11", walks.c11_nm * root), "lens": Inputs.joined(lens)}
+        if states.drift_order:
+            # A walk q of the velocity integrates to q²·[[dt³/3, dt²/2], [dt²/2, dt]].
+            speed = self._each("drift1", walks.drift_nm_s * root)
+            speed.vectors[:2] = speed.vectors[states.slots["drift1"]] * steps_s[speed.frames] / 2
+            found["wander"] = Inputs.joined([speed, self._each("c11", walks.drift_nm_s * root**3 / 12**0.5)])
+        if moves[:, 1:].any():
+            sizes = {knob: np.abs(moves[:, COLUMN[knob]]) for knob in Knob}
+            errors = {
+                knob: self._repeats_to[knob] * by + LEAST_ERROR * TRIM[knob] * (by > 0) for knob, by in sizes.items()
+            }
+            jumps = np.sum([IMAGE_JUMP[knob] * by + LEAST_JUMP_NM * (by > 0) for knob, by in sizes.items()], axis=0)
+            found["knobs"] = Inputs.joined([self._each(MOVES_STATE[knob], each) for knob, each in errors.items()])
+            found["knob_jump"] = self._each("c11", jumps)
+        return {name: each for name, each in found.items() if len(each)}
+
+    def _each(self, name: str, sigmas: Reals) -> Inputs:
+        """Each part of this state changes by `sigmas[k]` before frame k."""
+        where, frames = self._states.slots[name], np.flatnonzero(sigmas)
+        parts = np.arange(where.start, where.stop)
+        vectors = np.zeros((self._states.size, len(frames), len(parts)))
+        vectors[parts, :, parts - where.start] = sigmas[frames]
+        return Inputs(np.repeat(frames, len(parts)), vectors.reshape(len(vectors), -1), np.ones(vectors[0].size, bool))

@@ -1,156 +1,147 @@
-"""One account of a series of shifts (which are outliers, where things broke), filtered, smoothed and scored."""
+"""The state at every frame of a window, given all its measurements: what a Kalman smoother gives, in one step."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from math import e, isnan, log, pi
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from math import log
 
 import numpy as np
 
-from agent.estimation.dynamics import Break, Dynamics
-from agent.estimation.kalman import Belief, FilterPass, Step, predict, smooth, update
-from protocols import Optics
-from protocols.arrays import Reals
+from agent.estimation.dynamics import Inputs, by_source
+from agent.estimation.faults import FLAGGING, Fault, Kind, Suspects, undecided
+from agent.estimation.kalman import Belief
+from agent.estimation.regression import Levels, Posterior, learn
+from agent.estimation.series import Series
+from protocols.arrays import Indices, Reals
 
-# The configured noise counts for this many residuals, so that a few frames do not talk it down to nothing.
-PRIOR_FREEDOM = 4.0
-SHAPE_FREEDOM = 20.0  # the shape of the noise takes more evidence than its size
-NOISE_PASSES = 5
-NOISE_SETTLED = 0.15  # in the log of the variance
-# Minus the log of the prior odds. With them one frame is an outlier beyond about 4.7 sigma.
-OUTLIER_COST = 7.5
-# To suspect a small change in vain costs a few frames. To miss one is to confirm a wrong alignment.
-BREAK_COSTS = {Break.STAGE_JUMP: 8.0, Break.DISTURBANCE: 8.0, Break.SLIP: 2.0, Break.KNOB_FAULT: 1.0}
-
-
-@dataclass(frozen=True)
-class Sample:
-    """One frame. With no `shift` it is a predict-only step."""
-
-    time_s: float
-    optics: Optics
-    shift: Reals | None = None  # nm
-    tracking_noise: Reals = field(default_factory=lambda: np.zeros((2, 2)))
-
-
-@dataclass(frozen=True)
-class Start:
-    """What is known before the first sample."""
-
-    belief: Belief
-    noise: Reals
-    after: Sample | None = None  # the frame that `belief` is for
-    carried: bool = False  # `belief` is from an earlier measurement, and may be out of date
-
-
-@dataclass(frozen=True)
-class Account:
-    """By position in the series."""
-
-    outliers: frozenset[int] = frozenset()
-    breaks: Mapping[int, Break] = field(default_factory=dict)
-
-
-def step_to(
-    dynamics: Dynamics, belief: Belief, last: Sample | None, sample: Sample, broke: Break | None, *, wary: bool
-) -> Step:
-    last = last or sample
-    dt = sample.time_s - last.time_s  # NaN while no frame has had a time
-    transition = dynamics.between(0.0 if isnan(dt) else dt, last.optics, sample.optics, belief.mean, wary=wary)
-    transition = transition.then(dynamics.reopened(broke)) if broke else transition
-    return Step(transition, dynamics.model.observation(sample.optics.probe_tilt), sample.shift, sample.tracking_noise)
+MOST_FAULTS = 1 / 3  # of the frames
+NOISY = log(50)  # a level at which faults may be hiding in the noise that they raise
 
 
 class Fit:
-    """The noise common to all frames is learned, from `noise` onwards, unless `learn` is off."""
+    """`offsets` are the sigmas of contrast's own errors, by state. The levels are learned unless `learning` is off."""
 
     def __init__(
-        self,
-        dynamics: Dynamics,
-        start: Start,
-        samples: Sequence[Sample],
-        account: Account,
-        noise: Reals,
-        *,
-        learn: bool = True,
+        self, series: Series, offsets: Reals, faults: Sequence[Fault], levels: Levels, *, learning: bool = True
     ) -> None:
-        self.dynamics, self.start, self.samples, self.account, self.noise = dynamics, start, samples, account, noise
-        self.measured = [k for k, sample in enumerate(samples) if sample.shift is not None]
-        self.inliers = [k for k in self.measured if k not in account.outliers]
-        for remaining in reversed(range(NOISE_PASSES if learn else 1)):
-            self._filter()
-            learned = self._judge()
-            if not remaining or abs(log(np.linalg.det(learned) / np.linalg.det(self.noise))) < 2 * NOISE_SETTLED:
-                break
-            self.noise = learned
+        self.series, self.offsets, self.faults = series, offsets, faults
+        unknowns = series.offsets(offsets) if series.contrast else {}
+        fixed = {f"fault {k}": fault.inputs(series) for k, fault in enumerate(faults)} | series.trials()
+        self._inputs = {**series.prior, **unknowns, **fixed}
+        self.posterior = (learn if learning else Posterior)(series.regression(unknowns, fixed), levels)
+        self.levels = self.posterior.levels
 
-    def revised(self, account: Account, noise: Reals | None = None, *, learn: bool = True) -> Fit:
-        noise = self.noise if noise is None else noise
-        return Fit(self.dynamics, self.start, self.samples, account, noise, learn=learn)
-
-    @property
-    def excess(self) -> float:
-        """The learned noise's variance over the configured one."""
-        return float(np.trace(np.linalg.solve(self.start.noise, self.noise))) / 2
+    def revised(self, faults: Sequence[Fault], levels: Levels, *, learning: bool = True) -> Fit:
+        return Fit(self.series, self.offsets, faults, levels, learning=learning)
 
     @property
     def score(self) -> float:
-        """The log of the posterior odds, up to a constant. An outlier is taken to be as wild as it turned out."""
-        wild = [max(self.residuals[k] @ self.residuals[k], np.trace(self.noise)) for k in self.account.outliers]
-        costs = sum(OUTLIER_COST + log(pi * e * size) for size in wild)
-        costs += sum(BREAK_COSTS[kind] for kind in self.account.breaks.values())
-        ratio = np.linalg.solve(self.noise, self.start.noise)
-        prior = PRIOR_FREEDOM / 4 * (log(np.linalg.det(ratio)) - float(np.trace(ratio)))
-        return self.forward.log_likelihood + prior - costs
+        """The log of the posterior odds, up to a constant."""
+        return self.posterior.log_posterior - sum(fault.cost for fault in self.faults)
 
-    def _filter(self) -> None:
-        self.steps: list[Step] = []
-        predicted, filtered, likelihood = [], [], 0.0
-        belief, last, wary = self.start.belief, self.start.after, False
-        for k, sample in enumerate(self.samples):
-            broke = self.account.breaks.get(k)
-            wary |= broke is Break.KNOB_FAULT
-            step = step_to(self.dynamics, belief, last, sample, broke, wary=wary)
-            if k in self.account.outliers:
-                step = Step(step.transition, step.observation, None, step.tracking_noise)
-            belief, last = predict(belief, step.transition), sample
-            predicted.append(belief)
-            if step.shift is not None:
-                belief, surprise = update(belief, step.observation, step.shift, self.noise + step.tracking_noise)
-                likelihood += surprise.log_likelihood
-            filtered.append(belief)
-            self.steps.append(step)
-        self.forward = FilterPass(predicted, filtered, likelihood)
-        self.smoothed = smooth(self.steps, self.forward)
+    @cached_property
+    def flagged(self) -> set[int]:
+        return {fault.frame for fault in self.faults if fault.kind in FLAGGING}
 
-    def _judge(self) -> Reals:
-        """Sets each shift's residual, and its squared distance from what the others predict. Returns better noise."""
-        self.residuals: dict[int, Reals] = {}
-        self.distances: dict[int, float] = {}
-        self.freedom = 0.0
-        if not self.measured:
-            return self.noise
-        rows = np.array([self.steps[k].observation for k in self.measured])
-        means = np.array([self.smoothed[k].mean for k in self.measured])
-        residuals = np.array([self.samples[k].shift for k in self.measured]) - (rows @ means[..., None])[..., 0]
-        spreads = rows @ np.array([self.smoothed[k].covariance for k in self.measured]) @ rows.mT
-        noises = self.noise + np.array([self.samples[k].tracking_noise for k in self.measured])
-        inside = np.array([k not in self.account.outliers for k in self.measured])
-        # A fit follows its own frames: their residuals vary by R − C·P·Cᵀ, and those of the others by R + C·P·Cᵀ.
-        variances = np.where(inside[:, None, None], noises - spreads, noises + spreads)
-        values, axes = np.linalg.eigh(variances)
-        values = np.maximum(values, 1e-3 * np.trace(noises, axis1=1, axis2=2)[:, None])
-        distances = ((residuals[:, None] @ axes)[:, 0] ** 2 / values).sum(axis=1)
-        self.residuals = dict(zip(self.measured, residuals, strict=True))
-        self.distances = dict(zip(self.measured, distances.tolist(), strict=True))
+    @cached_property
+    def trajectory(self) -> Reals:
+        """The state at each frame."""
+        series, posterior = self.series, self.posterior
+        changes = np.zeros_like(series.prior_trajectory)
+        for name, inputs in self._inputs.items():
+            if inputs.lasting.all():
+                changes[inputs.frames[0]] += inputs.vectors @ posterior.coefficients(name)
+        for name, inputs in series.walks.items():
+            sizes = posterior.variance(name) * (posterior.weighted_residual @ series.walk_effects[name])
+            np.add.at(changes, inputs.frames, (inputs.vectors * sizes).T)
+        return series.prior_trajectory + series.accumulated(changes)
 
-        inverses = np.linalg.inv(noises[inside])
-        self.freedom = max(0.0, float(np.einsum("kij,kji->", inverses, variances[inside])))
-        shares = self.noise @ inverses  # of a residual, what is not the tracker's own error
-        common = (shares @ residuals[inside, :, None])[..., 0]
-        evidence = max(0.0, float(np.einsum("kij,kji->", shares @ variances[inside], inverses)))
-        learned = (2 * common.T @ common + PRIOR_FREEDOM * self.start.noise) / (evidence + PRIOR_FREEDOM)
-        usual = self.start.noise * np.trace(np.linalg.solve(self.start.noise, learned)) / 2
-        shaped: Reals = (evidence * learned + SHAPE_FREEDOM * usual) / (evidence + SHAPE_FREEDOM)
-        return shaped
+    @cached_property
+    def freedom(self) -> float:
+        """The numbers among the shifts that the states do not absorb."""
+        kernels, posterior = self.posterior.regression.kernels, self.posterior
+        names = {"vibration", "tracking", "wander", "position"} & kernels.keys()
+        return float(sum(np.vdot(kernels[name], posterior.precision) * posterior.variance(name) for name in names))
+
+    @cached_property
+    def frame_weights(self) -> Reals:
+        """Rows that turn a usual frame's aberrations into sigmas of its contrast, the strongest last."""
+        rows = self.series.contrast.rows if self.series.contrast else np.zeros((1, 1, 1))
+        information = np.einsum("mki,mkj->ij", rows, rows) / rows.shape[1] / self.posterior.variance("contrast")
+        scale = np.sqrt(information.diagonal()) + 1e-30
+        values, axes = np.linalg.eigh(information / np.outer(scale, scale))
+        weights: Reals = (axes * np.sqrt(np.abs(values))).T * scale
+        return weights
+
+    def trial(self, frame: int) -> tuple[complex, float]:
+        """The effect of this frame's trial in nm or rad, and one sigma of each part."""
+        name = f"trial {frame}"
+        size = float(self._inputs[name].vectors.max())
+        return size * complex(*self.posterior.coefficients(name)), size * float(self.posterior.sigmas(name).max())
+
+    @cached_property
+    def first(self) -> Belief:
+        return self.belief(0)
+
+    @cached_property
+    def last(self) -> Belief:
+        return self.belief(len(self.series.samples) - 1)
+
+    @cached_property
+    def last_by_shifts(self) -> Belief:
+        """What the shifts alone would leave of the uncertainty, at the same noise."""
+        series = Series(self.series.instrument, self.series.start, self.series.samples, self.trajectory)
+        return Belief(
+            self.last.mean, Fit(series, self.offsets, self.faults, self.levels, learning=False).last.covariance
+        )
+
+    def belief(self, frame: int) -> Belief:
+        identity = np.eye(self.series.states.size)[None]
+        return Belief(self.trajectory[frame], self.uncertainty(identity, np.array([frame]))[0])
+
+    def uncertainty(self, jacobian: Reals, frames: Indices) -> tuple[Reals, Reals]:
+        """The covariance of quantities of these frames, and their change per change of the data.
+
+        `jacobian` has their derivatives by the state at each of the frames.
+        """
+        series, posterior = self.series, self.posterior
+        direct = by_source(self._inputs, lambda each: series.response(jacobian, frames, each) * each.lasting)
+        count = len(frames) * jacobian.shape[1]
+        with_noise, own = np.zeros((count, len(series.data))), np.zeros((count, count))
+        for name, response in by_source(series.walks, lambda each: series.response(jacobian, frames, each)).items():
+            with_noise += posterior.variance(name) * response @ series.walk_effects[name].T
+            own += posterior.variance(name) * response @ response.T
+        covariance, gain = posterior.predict(direct, with_noise, own)
+        if self._undecided:
+            inputs, effect = self._undecided
+            unseen = series.response(jacobian, frames, inputs) - gain @ effect
+            covariance += unseen @ unseen.T
+        return covariance, gain
+
+    @cached_property
+    def _undecided(self) -> tuple[Inputs, Reals] | None:
+        return undecided(self.series, self.posterior, self.faults)
+
+
+def reviewed(fit: Fit) -> Fit:
+    """With the likeliest faults. They are sought afresh, for what seemed an outlier may have begun a new truth."""
+    suspects, most = Suspects(fit.series), 1 + int(MOST_FAULTS * len(fit.series.measured))
+    tried = {frozenset(fit.faults): fit}
+
+    def seek(known: Fit, kinds: Collection[Kind] = tuple(Kind)) -> Fit:
+        faults = suspects.likeliest(known.posterior, most, kinds)
+        if frozenset(faults) not in tried:
+            tried[frozenset(faults)] = known.revised(faults, known.levels)
+        return tried[frozenset(faults)]
+
+    found = seek(fit.revised([], fit.levels, learning=False) if fit.faults else fit)
+    if found.faults or any(level > NOISY for level in found.levels.values()):
+        strict = fit.revised([], {}, learning=False)
+        # One change of the aberrations explains much of several bad frames, so it must not always have the first pick.
+        best = max((seek(strict, kinds) for kinds in (tuple(Kind), FLAGGING)), key=lambda each: each.score)
+        if best.faults and best is not found:
+            seek(fit.revised([], best.levels, learning=False))
+    if fit.faults and frozenset() not in tried:
+        tried[frozenset()] = fit.revised([], fit.levels)
+    return max(tried.values(), key=lambda each: each.score)

@@ -1,16 +1,29 @@
-"""The online filter, with a window of recent frames that it can think about again."""
+"""The online Kalman filter, with a window of recent frames that it can fit again."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from math import exp, isnan
 
-from agent.estimation.dynamics import Break, Dynamics
-from agent.estimation.fit import PRIOR_FREEDOM, Account, Fit, Sample, Start, step_to
-from agent.estimation.kalman import Belief, Step, innovation, predict, update
-from agent.estimation.review import review
-from protocols.arrays import Reals
+import numpy as np
+
+from agent.estimation.disagreement import contrast_errors
+from agent.estimation.faults import FLAGGING, Fault
+from agent.estimation.fit import Fit, reviewed
+from agent.estimation.forward import Linearised, settings_of
+from agent.estimation.kalman import Belief, Transition, innovation, predict, update
+from agent.estimation.regression import Levels
+from agent.estimation.series import Instrument, Sample, Series, Start
+from protocols import Optics
+from protocols.arrays import Complexes, Reals
+from tracker.contrast.measurement import ContrastMeasurement
 
 FALSE_ALARMS = 1e-4  # the share of good frames that the gate rules out
+PRIOR_FREEDOM = 3.0  # the configured noise counts for this many residual numbers
+MOST_LINEARISATIONS = 4
+LINEAR = 0.3  # sigmas of a measurement: what the straight line may miss
 
 
 @dataclass(frozen=True)
@@ -18,22 +31,26 @@ class Forecast:
     """The next frame, before its shift is known."""
 
     sample: Sample
-    step: Step
     belief: Belief
+    apparent: Linearised
 
 
 class History:
-    """Frames are numbered from 0. The window begins at frame `first`."""
+    """Frames are numbered from 0. The window begins at frame `first`, and so do the frames of `fit`."""
 
-    def __init__(self, dynamics: Dynamics, start: Start) -> None:
-        self._dynamics, self._start = dynamics, start
+    def __init__(self, instrument: Instrument, start: Start, levels: Levels) -> None:
+        self.instrument, self._start, self.levels = instrument, start, levels
+        states = instrument.states
         self.first = 0
         self.samples: list[Sample] = []
-        self.outliers: set[int] = set()
-        self.breaks: dict[int, Break] = {}
-        self.belief, self.noise = start.belief, start.noise
-        self.freedom = 0.0  # residual numbers behind `noise`
-        self._filtered: list[Belief] = []
+        self.faults: list[Fault] = []  # by frame number, before the window too
+        self.flagged: set[int] = set()
+        self.belief = start.belief or Belief(states.mean, states.covariance())
+        self.fit: Fit | None = None
+        self.contrast: ContrastMeasurement | None = None
+        self._offsets: Reals = np.zeros(states.size)
+        self._trajectory: list[Reals] = []
+        self._passing = lru_cache(8)(self._transition)
 
     def __len__(self) -> int:
         return self.first + len(self.samples)
@@ -42,59 +59,125 @@ class History:
     def last(self) -> Sample | None:
         return self.samples[-1] if self.samples else self._start.after
 
+    @property
+    def noise(self) -> Reals:
+        """Of every shift, beyond the tracker's own error."""
+        return self.instrument.vibration * exp(self.levels.get("vibration", 0.0))
+
+    @property
+    def freedom(self) -> float:
+        return self.fit.freedom if self.fit else 0.0
+
+    def settings(self, optics: Sequence[Optics]) -> Complexes:
+        return settings_of(optics, self._start.reference or optics[0])
+
+    def standing(self, state: Reals, optics: Optics) -> Linearised:
+        """The true aberrations with these knobs and no probe tilt."""
+        return self.instrument.forward.effective(state[None], self.settings([replace(optics, probe_tilt=0j)]))
+
+    def transition(self, dt: float, before: Optics, after: Optics) -> Transition:
+        _, *moves = settings_of([after], before)[0].tolist()
+        return self._passing(round(dt, 6), (0j, *moves))
+
     def forecast(self, sample: Sample) -> Forecast:
-        step = step_to(
-            self._dynamics, self.belief, self.last, sample, None, wary=Break.KNOB_FAULT in self.breaks.values()
-        )
-        return Forecast(sample, step, predict(self.belief, step.transition))
+        if self._start.reference is None:
+            self._start = replace(self._start, reference=sample.optics)
+        last = self.last or sample
+        dt = sample.time_s - last.time_s  # NaN while no frame has had a time
+        belief = predict(self.belief, self.transition(0.0 if isnan(dt) else dt, last.optics, sample.optics))
+        apparent = self.instrument.forward.apparent(belief.mean[None], self.settings([sample.optics]))
+        return Forecast(sample, belief, apparent)
 
     def skip(self, forecast: Forecast) -> None:
         self._append(forecast.sample, forecast.belief)
 
-    def offer(self, forecast: Forecast, shift: Reals, tracking_noise: Reals) -> bool:
-        """Update with this shift, unless it is ruled out. Says whether it was taken."""
-        belief, rows, noise = forecast.belief, forecast.step.observation, self.noise + tracking_noise
-        surprise = innovation(belief, rows, shift, noise)
+    def offer(self, forecast: Forecast, shift: Reals, tracking_noise: Reals) -> None:
+        """Update with this shift, or flag it if it is ruled out."""
+        belief, rows, noise = forecast.belief, forecast.apparent.jacobian[0, :2], self.noise + tracking_noise
+        linear = shift - forecast.apparent.value[0, :2] + rows @ self.instrument.states.bounded(belief.mean)
         # The noise is itself an estimate, so the squared distance follows an F distribution and not χ².
         freedom = self.freedom + PRIOR_FREEDOM
-        taken: bool = surprise.distance2 <= freedom * (FALSE_ALARMS ** (-2 / freedom) - 1)
-        if taken:
-            belief, _ = update(belief, rows, shift, noise)
+        if forecast.sample.trial:
+            pass  # its shift waits for the next refit, which allows for the trial
+        elif innovation(belief, rows, linear, noise).distance2 <= freedom * (FALSE_ALARMS ** (-2 / freedom) - 1):
+            belief, _ = update(belief, rows, linear, noise)
         else:
-            self.outliers.add(len(self))
+            self.flagged.add(len(self))
         self._append(replace(forecast.sample, shift=shift, tracking_noise=tracking_noise), belief)
-        return taken
 
-    def remeasured(self, index: int, shift: Reals | None, tracking_noise: Reals) -> None:
+    def remeasured(self, index: int, sample: Sample) -> None:
         """Takes effect at the next `refit`."""
-        at = index - self.first
-        self.samples[at] = replace(self.samples[at], shift=shift, tracking_noise=tracking_noise)
-        if shift is None:
-            self.outliers.discard(index)
+        self.samples[index - self.first] = sample
 
-    def refit(self, *, critical: bool) -> Fit:
-        """Filter and smooth the window again, and learn the noise. `critical` also reviews outliers and breaks."""
-        first = self.first
-        account = Account(
-            frozenset(index - first for index in self.outliers if index >= first),
-            {index - first: kind for index, kind in self.breaks.items() if index >= first},
-        )
-        fit = Fit(self._dynamics, self._start, list(self.samples), account, self.noise, learn=critical)
-        fit = review(fit) if critical else fit
-        self.outliers = {first + k for k in fit.account.outliers}
-        self.breaks = {index: kind for index, kind in self.breaks.items() if index < first}
-        self.breaks |= {first + k: kind for k, kind in fit.account.breaks.items()}
-        self._filtered = list(fit.forward.filtered)
-        self.belief, self.noise, self.freedom = self._filtered[-1], fit.noise, fit.freedom
+    def take_contrast(self, contrast: ContrastMeasurement | None, *, final: bool) -> Fit | None:
+        """It replaces the previous one. The noise and the faults stay as they are. A `final` one sets its errors."""
+        self.contrast = contrast if contrast and len(contrast.residual) else None
+        if fit := self._fitted(len(self.samples), learning=False):
+            self._offsets, self._trajectory = contrast_errors(fit) if final else self._offsets, list(fit.trajectory)
+        return fit
+
+    def drop_contrast(self) -> None:
+        """And all that it has led to: the noise and the faults are learned afresh at the next `refit`."""
+        self.contrast, self._offsets, self.levels = None, np.zeros_like(self._offsets), {}
+        self.faults = [each for each in self.faults if each.frame < self.first]
+        still = np.arange(len(self._offsets)) < self.instrument.states.aberrations.stop
+        start = self._start.belief.mean if self._start.belief else self.instrument.states.mean
+        self._trajectory = [np.where(still, each, start) for each in self._trajectory]
+
+    def refit(self) -> Fit | None:
+        """Fit the window again, with the likeliest noise and faults. None if no frame has a shift."""
+        count, first = len(self.samples), self.first
+        if not (fit := self._fitted(count, learning=True)):
+            self.fit, self.flagged = None, set()
+            return None
+        fit = reviewed(fit)
+        for _ in range(MOST_LINEARISATIONS):
+            self.faults = [each for each in self.faults if each.frame < first]
+            self.faults += [replace(each, frame=first + each.frame) for each in fit.faults]
+            self.levels, self._trajectory = fit.levels, list(fit.trajectory)
+            if _is_linear(fit, series := self._series(count)):
+                break
+            fit = Fit(series, self._offsets, fit.faults, fit.levels)
+        self.fit, self.belief, self.flagged = fit, fit.last, {first + k for k in fit.flagged}
+        self._passing.cache_clear()
         return fit
 
     def forget(self, before: int) -> None:
+        """Keeps what the shifts of the earlier frames say. Contrast has to be measured anew."""
         if (gone := before - self.first) > 0:
-            self._start = Start(self._filtered[gone - 1], self._start.noise, self.samples[gone - 1])
-            del self.samples[:gone], self._filtered[:gone]
+            self.contrast = None
+            if fit := self._fitted(gone, learning=False):
+                self._start = replace(self._start, belief=fit.last, after=self.samples[gone - 1])
+            del self.samples[:gone], self._trajectory[:gone]
             self.first = before
+
+    def _series(self, count: int) -> Series:
+        at = [index - self.first for index in self.contrast.frames] if self.contrast else []
+        trajectory = np.array(self._trajectory[:count])
+        return Series(self.instrument, self._start, self.samples[:count], trajectory, self.contrast, at)
+
+    def _fitted(self, count: int, *, learning: bool) -> Fit | None:
+        """Of the window's first `count` frames. A frame that the gate has ruled out starts as an outlier."""
+        if all(each.shift is None for each in self.samples[:count]):
+            return None
+        known = {each.frame for each in self.faults if each.kind in FLAGGING}
+        faults = [*self.faults, *(Fault.wild(index) for index in sorted(self.flagged - known))]
+        faults = [replace(each, frame=at) for each in faults if 0 <= (at := each.frame - self.first) < count]
+        return Fit(self._series(count), self._offsets, faults, self.levels, learning=learning)
+
+    def _transition(self, dt: float, moves: tuple[complex, ...]) -> Transition:
+        states, noise = self.instrument.states, np.zeros_like(self.belief.covariance)
+        for name, inputs in self.instrument.dynamics.inputs(np.array([abs(dt)]), np.array([moves])).items():
+            noise += exp(self.levels.get(name, 0.0)) * inputs.vectors @ inputs.vectors.T
+        return Transition(states.transition(dt), np.zeros(states.size), noise)
 
     def _append(self, sample: Sample, belief: Belief) -> None:
         self.samples.append(sample)
-        self._filtered.append(belief)
+        self._trajectory.append(belief.mean)
         self.belief = belief
+
+
+def _is_linear(fit: Fit, later: Series) -> bool:
+    """Whether the fit predicts the same as the model does about the fit's own trajectory."""
+    missed = later.residual(fit.trajectory) - fit.series.residual(fit.trajectory)
+    return bool(np.linalg.norm(fit.posterior.whitening @ missed) < LINEAR)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from math import sqrt
 
 from agent.results import FrameResult
+from protocols import Optics
 from protocols.arrays import Reals
 from tracker.match import Match, Mismatch
 
@@ -16,11 +17,15 @@ RULED_OUT = "the filter rules out its shift: the beam had not settled, or the st
 @dataclass
 class Entry:
     time_s: float
-    tilt: complex
+    optics: Optics
     found: Match | Mismatch
     exposed: bool = True  # as it was asked for
     outlier: bool = False
     residual: Reals | None = None
+
+    @property
+    def tilt(self) -> complex:
+        return self.optics.probe_tilt
 
     @property
     def reason(self) -> str | None:

@@ -2,19 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from protocols import Optics
+from protocols import BadInput, Knob, Optics
 from protocols.arrays import Pixels
+
+METHODS = ("combined", "shift", "zemlin")
+
+
+def require_method(name: str) -> str:
+    if name not in METHODS:
+        raise BadInput(f"there is no method {name!r}; choose one of {', '.join(METHODS)}")
+    return name
 
 
 @dataclass(frozen=True)
 class Carried:
-    """What an earlier measurement knew: the aberration vector without c11, then the rotation."""
+    """What an earlier measurement knew of the states that `names` lists, and the noise levels that it learned.
+
+    With no `names`, the state is the aberration vector without c11, and then a rotation that is not used.
+    """
 
     state_nm: list[float]
     covariance_nm2: list[list[float]]
     noise_nm2: list[list[float]]
+    names: list[str] = field(default_factory=list)
+    levels: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Known:
+    """The parts of one state, and one sigma of each."""
+
+    value: list[float]
+    sigma: list[float]
 
 
 @dataclass(frozen=True)
@@ -26,6 +47,16 @@ class Setup:
     cs_nm: float | None = None  # nominal: the mean of the prior
     tilt_error: float = 0.0  # one sigma of each element of the tilt calibration, relative to its scale
     carried: Carried | None = None
+    method: str = "shift"  # as it was for recordings that name none
+    instrument: dict[str, Known] = field(default_factory=dict)  # by state, from a calibration
+
+
+@dataclass(frozen=True)
+class Trial:
+    """In one frame, a knob is set in an unusual way to see what that does. `sigma` is of its effect, in nm or rad."""
+
+    knob: Knob
+    sigma: float
 
 
 @dataclass(frozen=True)
@@ -39,4 +70,5 @@ class Observation:
     optics: Optics
     pixels: Pixels | None
     problem: str | None = None
-    after_review: bool = False  # the run had made its last passes over the earlier frames, and then went on
+    after_review: bool = False  # the run had the earlier frames fitted afresh before it took this one
+    trial: Trial | None = None

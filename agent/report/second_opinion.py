@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from agent.estimation.conclusion import digest
+from agent.offline import replay
 from agent.report.notation import USUAL, usual_difference, usual_value
 from agent.report.run import Run
 from agent.report.tables import Table
@@ -14,7 +14,7 @@ from agent.zemlin import NO_RINGS, measure_recording
 from protocols import NoEstimate, TiltloopError
 
 AGREE_SIGMAS = 3.5  # of a difference in two dimensions, exceeded by chance once in 450
-RINGS, SHIFTS = "Thon rings", "image shifts"
+RINGS, SHIFTS, COMBINED = "Thon rings", "image shifts", "contrast and shifts"
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,8 @@ class SecondOpinion:
 
 
 def second_opinion(run: Run) -> SecondOpinion:
-    own, source = (RINGS, SHIFTS) if run.by_rings else (SHIFTS, RINGS)
+    by_filter = COMBINED if run.recording.setup.method == "combined" else SHIFTS
+    own, source = (RINGS, SHIFTS) if run.by_rings else (by_filter, RINGS)
     try:
         second = _measure(run)
     except TiltloopError as error:
@@ -65,7 +66,7 @@ def _measure(run: Run) -> Result:
         raise NoEstimate("the frames were not kept")
     if not run.by_rings:
         return measure_recording(recording)
-    result = digest(recording.observations(), recording.config, recording.setup)
+    result = replay(recording, method="shift")
     if not result.aberrations:
         raise NoEstimate(result.message)
     return result

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import pytest
 from msgspec.structs import replace
 
-from agent.config import Config, Limits, Tolerance, to_toml
+from agent.config import Config, Limits, Pattern, Tolerance, to_toml
 from agent.control.session import Job
 from agent.results import KnobChange
 from protocols import Knob
@@ -20,9 +20,14 @@ from sim import Camera, Scenario, Start, VirtualMicroscope
 
 PATIENCE_S = 90
 START = Start(c20_nm=-1100, c22_nm=(120, -60), c31_nm=(3000, 2000))
-SMALL = Scenario(1, "carbon", paced=False, start=START, camera=Camera((192, 192), 0.3))
+SMALL = Scenario(1, "carbon", paced=False, real_pauses=False, start=START, camera=Camera((192, 192), 0.3))
 WIDE = Config(tolerance=Tolerance(10, 8, 800))
-ENDLESS = Config(tolerance=Tolerance(1e-3, 1e-3, 1e-3), limits=Limits(frames=100_000))
+# A tolerance that is out of reach ends a run only once the tilts have had time to grow.
+ENDLESS = Config(
+    pattern=Pattern(first_tilt_mrad=14, ramp_frames=100_000),
+    tolerance=Tolerance(1e-3, 1e-3, 1e-3),
+    limits=Limits(frames=100_000),
+)
 TILTLOOP = shutil.which("tiltloop", path=sysconfig.get_path("scripts")) or "tiltloop"
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or limits")
 

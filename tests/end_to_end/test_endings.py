@@ -5,8 +5,8 @@ import time
 
 import pytest
 
+from agent.control.commands import method_named
 from agent.control.conduct import conduct
-from agent.control.loop import ShiftLoop
 from agent.control.session import Job
 from agent.events import Corrected, EventStream
 from agent.recording import open_recording
@@ -15,8 +15,10 @@ from protocols.client import Client
 from sim import Fault
 from tests.end_to_end.rig import WIDE
 
+COMBINED = method_named("combined")
 
-async def run_until_corrected(rig, folder, then, method=ShiftLoop):
+
+async def run_until_corrected(rig, folder, then, method=COMBINED):
     """`then(task, stop)` is called when a correction goes out. Exposures are slow from there on, so it has to wait."""
     stop = asyncio.Event()
 
@@ -51,14 +53,13 @@ def test_a_stop_lets_the_correction_that_it_reports_arrive(rig, tmp_path):
 def test_a_stop_does_not_cut_a_take_back_short(serve, tmp_path):
     rig = serve(Fault("reversed_knob"))
 
-    class StoppedOnTakingBack(ShiftLoop):
-        def __init__(self, session):
-            super().__init__(session)
-            take_back = session.take_back
-            session.take_back = lambda count: (stops[0].set(), take_back(count))[1]
+    def stopped_on_taking_back(session):
+        take_back = session.take_back
+        session.take_back = lambda count: (stops[0].set(), take_back(count))[1]
+        return COMBINED(session)
 
     stops = []
-    result = asyncio.run(run_until_corrected(rig, tmp_path, lambda _, stop: stops.append(stop), StoppedOnTakingBack))
+    result = asyncio.run(run_until_corrected(rig, tmp_path, lambda _, stop: stops.append(stop), stopped_on_taking_back))
     assert result.status == "interrupted"
     assert all(each.taken_back for each in result.corrections)
     assert rig.moved() == result.left_changed == KnobChange()
@@ -84,6 +85,6 @@ async def test_a_stop_before_the_first_frame_moves_nothing(rig):
     stop = asyncio.Event()
     stop.set()
     async with Client.connect(rig.address) as client:
-        result = await conduct(client, Job(WIDE), ShiftLoop, EventStream(), stop)
+        result = await conduct(client, Job(WIDE), COMBINED, EventStream(), stop)
     assert (result.status, result.aberrations, rig.moved()) == ("interrupted", {}, KnobChange())
     assert rig.read().probe_tilt == 0

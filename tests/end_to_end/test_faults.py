@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from agent.config import Config, Limits
+from agent.config import Config, Limits, Pattern
 from agent.control.conduct import MAY_BE_TILTED
 from agent.control.session import UNCONFIRMED_MOVE
 from agent.events import Corrected, EventStream, Tracked
@@ -13,6 +13,7 @@ from sim import Camera, Fault
 from tests.end_to_end.rig import START, WIDE
 
 EARLY = 7  # a frame that every run from this start reaches
+BRIEF = replace(WIDE, pattern=Pattern(frames=16))
 
 
 def flagged(result):
@@ -61,9 +62,9 @@ def test_a_fault_of_the_link_costs_no_frame_and_repeats_no_command(serve, fault)
 @pytest.mark.parametrize("by_nm", [(1, -0.5), (12, -5)])
 def test_a_stage_jump_is_not_taken_for_an_aberration(serve, by_nm):
     rig = serve(Fault("stage_jump", EARLY, by_nm=by_nm))
-    result = rig.align()
-    rig.assert_aligned_by(result)
-    assert any("the image jumped" in warning for warning in result.warnings)
+    rig.assert_aligned_by(rig.align())
+    measured = serve(Fault("stage_jump", EARLY, by_nm=by_nm)).align(BRIEF, measure_only=True)
+    assert measured.warnings == [f"the image jumped at frame {EARLY}"]
     rig.assert_next_run_succeeds()
 
 
@@ -94,7 +95,7 @@ def after_first_correction(rig, kind):
     return EventStream([strike])
 
 
-@pytest.mark.parametrize(("frames", "status"), [(120, "no_estimate"), (20, "not_converged")])
+@pytest.mark.parametrize(("frames", "status"), [(120, "no_estimate"), (12, "not_converged")])
 def test_a_correction_that_no_frame_could_check_is_taken_back(rig, frames, status):
     result = rig.align(replace(WIDE, limits=Limits(frames)), after_first_correction(rig, "specimen_lost"))
     assert (result.status, result.aberrations) == (status, {})

@@ -1,11 +1,12 @@
+import re
 from itertools import pairwise
 
 import pytest
 from msgspec.structs import replace
 
-from agent.config import Limits, Model, Pattern
+from agent.config import Limits, Model, Pattern, Tolerance
 from protocols import Knob
-from sim import Start
+from sim import Knobs, Start
 from tests.end_to_end.rig import START, WIDE
 
 ROUNDING = 1 + 1e-9
@@ -49,10 +50,27 @@ def test_a_limit_of_zero_leaves_that_knob_alone(rig):
 
 def test_no_more_frames_are_taken_than_allowed(serve):
     rig = serve(start=Start(c20_nm=-3000))
-    result = rig.align(replace(WIDE, limits=Limits(frames=16)))
-    assert (result.exit_code, rig.exposures) == (3, 16)
+    result = rig.align(replace(WIDE, limits=Limits(frames=11)))
+    assert (result.exit_code, rig.exposures) == (3, 11)
 
 
 @pytest.mark.parametrize("order", [5, 9])
 def test_a_model_of_a_higher_order_corrects_coma_too(rig, order):
     rig.assert_aligned_by(rig.align(replace(WIDE, model=Model(order))))
+
+
+def test_a_tolerance_out_of_reach_ends_the_run_early_and_the_one_that_it_names_can_be_met(serve):
+    result = serve().align(replace(WIDE, tolerance=Tolerance(10, 8, 3)))
+    assert (result.status, result.cause) == ("not_converged", "noise")
+    assert len(result.frames) <= 25
+    reachable = float(re.search(r"can confirm coma within (\d+) nm", result.message)[1])
+    rig, wider = serve(), replace(WIDE, tolerance=Tolerance(10, 8, 1.5 * reachable))
+    rig.assert_aligned_by(rig.align(wider), wider)
+
+
+def test_a_focus_knob_that_cannot_reach_the_target_is_named(serve):
+    rig = serve(start=replace(START, c20_nm=-1120), knobs=Knobs(gain_error=0, focus_step_nm=40))
+    result = rig.align()
+    assert (result.status, result.cause) == ("not_converged", "knob_step")
+    assert len(result.frames) <= 25
+    assert result.aberrations["c20"].re_nm == pytest.approx(rig.truth()["c20"].real, abs=4)

@@ -79,7 +79,7 @@ def test_an_aligned_column_gets_short_measurements_and_no_correction(rig):
 
     _, (first, _, *later) = hold(rig, 6, between)
     assert sum(count(events, Corrected) for events in later) == 0
-    assert all(count(events, Tracked) < count(first, Tracked) / 2 for events in later)
+    assert all(count(events, Tracked) <= 7 < count(first, Tracked) for events in later)
 
 
 @pytest.mark.parametrize("by_nm", [8, 14, 1000])

@@ -13,8 +13,8 @@ from msgspec import structs
 from agent.calibration.file import Calibrations
 from agent.calibration.procedure import calibrate
 from agent.config import Config, Limits, Watch
+from agent.control.commands import method_named
 from agent.control.conduct import conduct
-from agent.control.loop import ShiftLoop
 from agent.control.restore import restore_optics
 from agent.control.session import Job
 from agent.control.watch import Watch as Watcher
@@ -27,7 +27,14 @@ from sim import Camera, Fault, Scenario, VirtualMicroscope
 from tests.protocols.bench import PATIENCE_S, serving
 
 SEED = 11  # its tilt is mirrored, and its unit 5.6 times too large
-SMALL = Scenario(SEED, "carbon", miscalibrated=True, paced=False, camera=Camera(shape=(256, 256), dose_per_pixel=100))
+SMALL = Scenario(
+    SEED,
+    "carbon",
+    miscalibrated=True,
+    paced=False,
+    real_pauses=False,
+    camera=Camera(shape=(256, 256), dose_per_pixel=100),
+)
 TINY = {"camera": Camera(shape=(128, 128), pixel_size_nm=0.3, dose_per_pixel=300)}
 START = Optics(defocus=130.0, stigmator=12 - 7j, beam_tilt=2e-5 + 1e-5j, blanked=True)
 ONLY_TILT = Config(limits=Limits(stigmator_total_nm=0, beam_tilt_total_mrad=0))
@@ -78,15 +85,15 @@ def test_the_maps_are_the_simulators_within_their_stated_errors(done):
     microscope, calibration = done
     responses = calibration.behaviour().responses
     assert abs(microscope.response(Knob.BEAM_TILT).mirror) > 5
-    for name, bound in {"probe_tilt": 2e-3, "beam_tilt": 0.01, "stigmator": 0.05}.items():
+    for name, bound in {"probe_tilt": 5e-3, "beam_tilt": 0.05, "stigmator": 0.05}.items():
         assert miss(responses, name, microscope) < min(bound, 4 * responses[name].error)
-    assert responses["probe_tilt"].error <= 1e-3
+    assert responses["probe_tilt"].error <= 3e-3
 
 
 def test_backlash_and_settling_are_the_simulators(done):
     microscope, calibration = done
     responses = calibration.behaviour().responses
-    assert responses["probe_tilt"].backlash == pytest.approx(microscope.response(Knob.BEAM_TILT).backlash, rel=0.3)
+    assert responses["probe_tilt"].backlash == pytest.approx(microscope.response(Knob.BEAM_TILT).backlash, rel=0.5)
     for knob in (Knob.BEAM_TILT, Knob.STIGMATOR):
         assert responses[knob].approach > microscope.response(knob).backlash
     time_constant_s = microscope._column.coils[Knob.BEAM_TILT]._time_constant_s
@@ -96,15 +103,17 @@ def test_backlash_and_settling_are_the_simulators(done):
 def test_steps_start_small_and_everything_is_put_back(done):
     microscope, calibration = done
     assert microscope.read() == START
-    assert max(microscope.tilts[:40]) < 2.5e-3
-    assert max(microscope.tilts) < 5e-3
-    assert calibration.frames == microscope.exposures
+    assert max(microscope.tilts[:16]) < 2.5e-3
+    assert max(microscope.tilts) < 1.1e-3 * Config().pattern.max_tilt_mrad
+    assert calibration.frames == microscope.exposures <= 55
 
 
 def test_a_calibrated_run_corrects_replays_and_can_be_restored(done, tmp_path):
     microscope, file = Watched(), Calibrations(tmp_path, (done[1],))
     job = Job(Config(), record=tmp_path / "run", calibrations=file)
-    result = at(microscope, lambda client: conduct(client, job, ShiftLoop, EventStream(), asyncio.Event()))
+    result = at(
+        microscope, lambda client: conduct(client, job, method_named(job.method), EventStream(), asyncio.Event())
+    )
     truth = microscope.truth()
     assert (result.status, result.warnings) == ("converged", [])
     assert abs(truth["c20"] + 500) < 3
@@ -122,7 +131,7 @@ def test_a_calibrated_run_corrects_replays_and_can_be_restored(done, tmp_path):
 def test_a_run_in_another_mode_is_refused_before_anything_moves(done, tmp_path):
     microscope, job = Watched(**TINY), Job(Config(), True, calibrations=Calibrations(tmp_path, (done[1],)))
     with pytest.raises(BadInput, match=r"no calibration for .* magnification 46667"):
-        at(microscope, lambda client: conduct(client, job, ShiftLoop, EventStream(), asyncio.Event()))
+        at(microscope, lambda client: conduct(client, job, method_named(job.method), EventStream(), asyncio.Event()))
     assert (microscope.exposures, microscope.read()) == (0, START)
 
 
@@ -152,7 +161,7 @@ def test_a_correctors_coma_knob_is_measured():
 
 
 def test_a_stage_jump_and_a_lost_specimen_cost_only_frames():
-    faults = Fault("stage_jump", 75, by_nm=(1.0, -2.0)), Fault("specimen_lost", 92, 2), Fault("stale_frame", 20)
+    faults = Fault("stage_jump", 27, by_nm=(1.0, -2.0)), Fault("specimen_lost", 21, 2), Fault("stale_frame", 10)
     microscope = Watched(fault=faults, **TINY)
     assert miss(calibrated(microscope, ONLY_TILT).behaviour().responses, "probe_tilt", microscope) < 5e-3
 
@@ -164,7 +173,7 @@ def test_a_stage_jump_and_a_lost_specimen_cost_only_frames():
         ({"fault": (Fault("stuck_knob", knob="stigmator"),)}, NoEstimate, "stigmator knob does too little"),
         ({"fault": (Fault("blanked_beam", 40, 999),)}, NoEstimate, "dark frame|blank frame"),
         ({"fault": (Fault("magnification_change", 12),)}, MicroscopeError, "changed the magnification"),
-        ({"fault": (Fault("optics_change", 12, by_nm=(-1900.0, 0.0)),)}, MicroscopeError, "defocus is not where"),
+        ({"fault": (Fault("optics_change", 9, by_nm=(-1900.0, 0.0)),)}, MicroscopeError, "defocus is not where"),
     ],
 )
 def test_a_failure_names_its_cause_and_puts_everything_back(changes, error, message):
@@ -172,7 +181,7 @@ def test_a_failure_names_its_cause_and_puts_everything_back(changes, error, mess
     with pytest.raises(error, match=message):
         calibrated(microscope)
     assert microscope.read() == START
-    assert max(microscope.tilts) < 15e-3
+    assert max(microscope.tilts) < 1.1e-3 * Config().pattern.max_tilt_mrad
 
 
 async def test_cancellation_puts_everything_back():

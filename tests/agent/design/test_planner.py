@@ -1,63 +1,71 @@
 import numpy as np
 import pytest
 
-from agent.config import Config, Pattern, ProcessNoise
+from agent.config import Config
 from agent.design.planner import Planner
-from agent.estimation.model import StateModel
+from agent.estimation.history import History
+from agent.estimation.observation import Setup
+from agent.estimation.series import Instrument, Sample, Start
+from protocols import Optics
 
-CONFIG = Config(pattern=Pattern(max_tilt_mrad=10, ramp_frames=15))  # long enough for the choice, not the ramp, to count
-TOLERANCE = CONFIG.tolerance.by_name()
-MODEL = StateModel(CONFIG, 2.7e6, ProcessNoise())
-NOISE = 1e-4 * np.eye(2)
-STEP, WALK = MODEL.transition(0.1), MODEL.process_noise(0.1)
-
-
-def measured(covariance, tilt):
-    rows = MODEL.observation(tilt)
-    return np.linalg.inv(np.linalg.inv(STEP @ covariance @ STEP.T + WALK) + rows.T @ np.linalg.inv(NOISE) @ rows)
+TOLERANCE, NOISE, LIMIT = Config().tolerance.by_name(), 1e-4 * np.eye(2), 0.012
 
 
-def frames_to_a_quarter_of_tolerance(choose, lag=0):
-    covariance, pending = np.eye(MODEL.size), []
-    for frame in range(150):
-        pending.append(choose(covariance, CONFIG.pattern.limit(frame), tuple(pending)))
-        assert abs(pending[-1]) <= CONFIG.pattern.limit(frame)
-        if len(pending) > lag:
-            covariance = measured(covariance, pending.pop(0))
-        sigma = np.sqrt(np.diag(covariance)) * MODEL.scale
-        if all(sigma[MODEL.slots[name]].max() < size / 4 for name, size in TOLERANCE.items()):
-            break
-    return frame + 1 - lag
+class Run:
+    """Every shift is as predicted, so only the covariance changes."""
+
+    def __init__(self):
+        self.history = History(Instrument(Config(), Setup(300, 0.2, 2.7e6)), Start(), {})
+        self.measure(0j)
+
+    def forecast(self, tilt):
+        return self.history.forecast(Sample(0.1 * len(self.history), Optics(complex(tilt))))
+
+    def measure(self, tilt):
+        forecast = self.forecast(tilt)
+        self.history.offer(forecast, forecast.apparent.value[0, :2], 0 * NOISE)
+
+    def planner(self):
+        return Planner(self.history, TOLERANCE, Optics(), 0.1, NOISE)
+
+    def cost(self):
+        slots, sigma = self.history.instrument.states.slots, self.history.belief.sigma
+        return sum(np.square(sigma[slots[name]] / nm).sum() for name, nm in TOLERANCE.items())
 
 
 @pytest.mark.parametrize("lag", [0, 3])
-def test_planned_tilts_need_far_fewer_frames_than_random_ones_even_with_frames_under_way(lag):
-    planner, rng = Planner(MODEL, TOLERANCE), np.random.default_rng(0)
-    planned = frames_to_a_quarter_of_tolerance(lambda p, limit, sent: planner.next_tilt(p, NOISE, limit, sent), lag)
-    random = frames_to_a_quarter_of_tolerance(
-        lambda p, limit, sent: limit * np.sqrt(rng.random()) * np.exp(2j * np.pi * rng.random())
-    )
-    assert planned < 0.7 * random
+def test_planned_tilts_leave_far_less_variance_than_random_ones_even_with_frames_under_way(lag):
+    planned, random, pending, rng = Run(), Run(), [], np.random.default_rng(0)
+    while len(planned.history) < 25:
+        pending.append(planned.planner().next_tilt(LIMIT, pending))
+        assert abs(pending[-1]) <= LIMIT
+        if len(pending) > lag:
+            planned.measure(pending.pop(0))
+            random.measure(LIMIT * np.sqrt(rng.random()) * np.exp(2j * np.pi * rng.random()))
+    assert planned.cost() < 0.7 * random.cost()
 
 
 def test_a_tilt_that_the_tracker_could_not_follow_is_avoided():
-    planner, covariance = Planner(MODEL, TOLERANCE), measured(np.eye(MODEL.size), 0)
+    run = Run()
 
     def shift_sigma(**bound):
-        rows = MODEL.observation(planner.next_tilt(covariance, NOISE, 0.01, **bound))
-        return np.sqrt(np.linalg.eigvalsh(rows @ (STEP @ covariance @ STEP.T + WALK) @ rows.T)[-1])
+        forecast = run.forecast(run.planner().next_tilt(LIMIT, **bound))
+        rows = forecast.apparent.jacobian[0, :2]
+        return np.sqrt(np.linalg.eigvalsh(rows @ forecast.belief.covariance @ rows.T)[-1])
 
-    assert shift_sigma(max_shift_sigma_nm=5) <= 5 < shift_sigma()
+    assert shift_sigma(max_shift_sigma_nm=6) <= 6 < shift_sigma()
 
 
 def test_when_no_tilt_is_predictable_enough_the_choice_stays_small():
-    covariance = measured(np.eye(MODEL.size), 0)
-    assert 0 < abs(Planner(MODEL, TOLERANCE).next_tilt(covariance, NOISE, 0.01, max_shift_sigma_nm=1e-6)) < 1e-3
+    assert 0 < abs(Run().planner().next_tilt(LIMIT, max_shift_sigma_nm=1e-6)) < 0.15 * LIMIT
 
 
-def test_the_tilts_grow_as_their_shifts_become_predictable():
-    planner, covariance, tilts = Planner(MODEL, TOLERANCE), measured(np.eye(MODEL.size), 0), []
-    for _ in range(6):
-        tilts.append(planner.next_tilt(covariance, NOISE, 0.018, max_shift_sigma_nm=1.6))
-        covariance = measured(covariance, tilts[-1])
-    assert max(map(abs, tilts)) > 5e-3
+def test_the_sigmas_that_it_foresees_are_those_that_the_frames_then_reach():
+    run = Run()
+    for _ in range(10):
+        run.measure(run.planner().next_tilt(LIMIT))
+    foreseen = run.planner().sigmas_after(30, 0, LIMIT)
+    for _ in range(30):
+        run.measure(run.planner().next_tilt(LIMIT))
+    slots, sigma = run.history.instrument.states.slots, run.history.belief.sigma
+    assert foreseen == pytest.approx({name: sigma[slots[name]].max() for name in TOLERANCE}, rel=0.25)

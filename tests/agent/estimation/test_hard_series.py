@@ -28,7 +28,10 @@ from tests.agent.estimation.series import expose
 )
 def test_the_estimate_is_right(trouble):
     series = expose(**trouble)
-    series.assert_right(series.estimate())
+    series.assert_right(series.estimate(method="shift"))
+    combined = series.estimate()  # which does not take the pixel size on trust
+    series.assert_honest(combined)
+    assert not any(frame.flagged for frame in combined.frames)
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +104,9 @@ def test_contrast_that_ignores_the_lens_is_tracked_with_a_plain_template(series)
     spectrum = np.fft.fft2(ndimage.gaussian_filter(rng.normal(size=(512, 512)), 1.5, mode="wrap"))
     moved = (np.fft.ifft2(ndimage.fourier_shift(spectrum, (z.imag, z.real))).real for z in series.shifts_nm / 0.2)
     result = series.estimate([rng.poisson(50 * (1 + each[:256, :256]).clip(0)) for each in moved])
-    series.assert_right(result)
+    series.assert_honest(result)
+    assert series.shift_error_px(result) < 0.1
+    assert not result.contrast_share
     assert "plain template" in result.warnings[0]
 
 
@@ -115,9 +120,15 @@ def band_pass_error_px(series):
     return np.std(shifts - series.shifts_nm / 0.2)
 
 
-@pytest.mark.parametrize("voltage_kv", [80, 200, 1000])
+@pytest.mark.parametrize("voltage_kv", [200, 1000])
 def test_a_wrong_voltage_widens_the_sigmas_and_still_beats_band_pass_correlation(series, voltage_kv):
-    result = series.estimate(voltage_kv=voltage_kv)
+    result = series.estimate(voltage_kv=voltage_kv, method="shift")
     series.assert_honest(result)
     assert series.shift_error_px(result) < band_pass_error_px(series)
-    assert result.aberrations["c20"].sigma > series.estimate().aberrations["c20"].sigma
+    assert result.aberrations["c20"].sigma > series.estimate(method="shift").aberrations["c20"].sigma
+
+
+@pytest.mark.parametrize(("voltage_kv", "method"), [(200, "combined"), (80, "shift")])
+def test_a_voltage_that_the_frames_contradict_is_refused(series, voltage_kv, method):
+    result = series.estimate(voltage_kv=voltage_kv, method=method)
+    assert result.status == "no_estimate" and "the voltage" in result.message

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from agent.config import Config
-from agent.estimation.conclusion import conclude, doubt
+from agent.estimation.conclusion import conclude
+from agent.estimation.doubts import doubt
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.pipeline import Pipeline
 from protocols import Optics
@@ -21,7 +22,7 @@ def feed(series):
 @pytest.mark.parametrize("ramp", [1, 3, 6])
 def test_an_estimate_is_trusted_soon_after_there_are_more_numbers_than_states(ramp):
     series = expose(count=14, max_tilt=14e-3, ramp=ramp, camera={"shape": (320, 320)})
-    trusted = [doubt(pipeline) is None for pipeline in feed(series)]
+    trusted = [pipeline.review() or doubt(pipeline) is None for pipeline in feed(series)]
     assert not any(trusted[:6])
     assert trusted[-1]
 

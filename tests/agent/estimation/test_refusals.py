@@ -72,8 +72,10 @@ def test_tilts_along_one_line_do_not_determine_astigmatism():
     assert_refused(expose(turn=np.pi).estimate(), "several directions")
 
 
-def test_times_in_milliseconds_are_not_blamed_on_too_few_frames(series):
-    assert_refused(series.estimate(times_s=1e3 * np.array(series.times_s)), "times are in seconds")
+def test_times_in_milliseconds_widen_the_sigmas_and_are_pointed_out(series):
+    result = series.estimate(times_s=1e3 * np.array(series.times_s))
+    series.assert_honest(result)
+    assert "times are in seconds" in result.warnings[0]
 
 
 @pytest.mark.parametrize("step_s", [1e4, 1e9])
@@ -104,6 +106,8 @@ def test_bad_arguments_are_named(series, options, cause):
 
 
 @pytest.mark.parametrize("order", [2, 3])
-def test_a_model_that_leaves_out_the_columns_cs_is_named_as_the_cause(series, tmp_path, order):
+def test_a_model_of_low_order_reports_less_and_still_allows_for_cs(series, tmp_path, order):
     (tmp_path / "config.toml").write_text(f"[model]\norder = {order}")
-    assert "model.order" in series.estimate(config=tmp_path / "config.toml").warnings[0]
+    found = series.estimate(config=tmp_path / "config.toml").aberrations
+    assert max(int(name[1]) for name in found) == order
+    assert abs(found["c20"].value - series.truth["c20"]) < 3.5 * found["c20"].sigma < 10

@@ -7,9 +7,9 @@ import threading
 import pytest
 
 from agent.config import Config, Limits, Pattern, Tolerance
+from agent.control.commands import method_named
 from agent.control.conduct import conduct
 from agent.control.session import Job
-from agent.control.zemlin import ZemlinLoop
 from agent.events import Corrected, Estimated, EventStream, Flagged, Tracked
 from agent.offline import replay
 from agent.recording import open_recording
@@ -35,7 +35,7 @@ def align(microscope, config=WIDE, events=None, stop_at=None, **job):
         stream, stop = EventStream([] if events is None else [events.append]), asyncio.Event()
         stream.subscribe(lambda event: stop_at and isinstance(event, stop_at) and stop.set())
         async with Client.connect(server.address) as client:
-            return await conduct(client, Job(config, **job), ZemlinLoop, stream, stop)
+            return await conduct(client, Job(config, method="zemlin", **job), method_named("zemlin"), stream, stop)
 
     server = Server(microscope, "tcp://127.0.0.1:0")
     thread = threading.Thread(target=server.run)
@@ -72,7 +72,7 @@ def test_tolerances_finer_than_the_rings_are_not_claimed():
     result = align(column := microscope(), Config())
     assert_aligned(column)
     assert result.exit_code == 3
-    assert "the rings confirm only defocus within" in result.message
+    assert "can confirm defocus within" in result.message
     assert "widen the tolerances" in result.message
 
 

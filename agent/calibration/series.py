@@ -1,0 +1,110 @@
+"""The frames of a calibration: planned tilts while the knobs take small steps, all in the filter of a run."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from agent.calibration.bench import Bench, Unmeasured
+from agent.calibration.response import PROBE_TILT, LinearMap
+from agent.calibration.rough_map import RoughMap
+from agent.control.controls import with_knobs
+from agent.control.tilts import Tilts
+from agent.estimation.doubts import doubt
+from agent.estimation.observation import Known, Setup, Trial
+from agent.estimation.pipeline import Pipeline
+from agent.estimation.states import PROBE_MAP, UNCALIBRATED, gain_of
+from protocols import Knob, Optics
+from protocols.arrays import Reals
+
+# What the planner aims at: the pixel and the tilts to this share, and the coils' image shift to this many nm per rad.
+AIMS = dict.fromkeys((*PROBE_MAP, "tilt_cubic", "pixel_size", "anisotropy"), 1e-3) | {"tilt_shift": 2.0, "c31": 100.0}
+CUBIC, TILT_SHIFT_NM = 0.005, 3.0  # one sigma
+KNOB_GAIN = 1.5  # one sigma of each part: a multipole's unit may be three times too large, and on any axes
+SPARE_FRAMES = 4  # that may be flagged at one setting
+
+
+class CalibrationSeries:
+    """The filter counts tilts by the rough map, and the other knobs in their own units."""
+
+    def __init__(self, bench: Bench, rough: RoughMap) -> None:
+        self._bench, self._rough, description = bench, rough, bench.description
+        error = max(UNCALIBRATED, 2 * rough.sigma / rough.gain.least)
+        sigmas = {"tilt_scale": [error], "tilt_angle": [error], "tilt_skew": [error] * 2, "tilt_cubic": [CUBIC]}
+        sigmas |= {"tilt_shift": [TILT_SHIFT_NM] * 4}
+        sigmas |= {gain_of(knob): [KNOB_GAIN] * 4 for knob in Knob if knob is not Knob.DEFOCUS}
+        wide = {name: Known([0.0] * len(each), each) for name, each in sigmas.items()}
+        mode = description.mode
+        setup = Setup(mode.voltage_kv, mode.pixel_size_nm, description.cs_nm, error, method="combined", instrument=wide)
+        self.pipeline = Pipeline(bench.config, setup)
+        self.max_tilt = bench.free(PROBE_TILT, rough.gain.most) * rough.gain.least
+        self._tilts = Tilts(self.pipeline, self, AIMS)
+
+    @property
+    def in_effect(self) -> Optics:
+        controls = self._bench.controls
+        return self._counted(controls.in_effect(controls.settings))
+
+    @property
+    def last_tilt(self) -> complex:
+        return self.pipeline.ledger.entries[-1].tilt
+
+    def state(self, name: str) -> tuple[Reals, Reals]:
+        """The parts of a state, and their sigmas."""
+        where, belief = self.pipeline.instrument.states.slots[name], self.pipeline.history.belief
+        return belief.mean[where], belief.sigma[where]
+
+    def gain(self, name: str) -> tuple[LinearMap, float]:
+        """From a setting's own units to true ones, and one sigma of each element, relative to its weakest direction."""
+        parts = [self.state(each) for each in (PROBE_MAP if name == PROBE_TILT else [gain_of(Knob(name))])]
+        (a, b, c, d), sigmas = (np.concatenate(each).tolist() for each in zip(*parts, strict=True))
+        direct, mirror = 1 + complex(a, b), complex(c, d)
+        found = LinearMap(direct + mirror, 1j * (direct - mirror))
+        error = max(sigmas) / max(found.least, 1e-9)
+        return found @ self._rough.gain if name in (PROBE_TILT, Knob.BEAM_TILT) else found, error
+
+    async def take(self, frames: int) -> None:
+        """So many good frames at the present knobs."""
+        for _ in range(frames + SPARE_FRAMES):
+            if not frames:
+                break
+            frames -= await self.expose(await self._bench.compute(self._tilts.next, []))
+        if frames:
+            ledger = self.pipeline.ledger
+            raise Unmeasured(f"most frames were flagged: {ledger.commonest_reason(len(ledger.entries) - SPARE_FRAMES)}")
+
+    async def review(self) -> None:
+        await self._bench.compute(self.pipeline.review)
+
+    async def require_reliable(self) -> None:
+        await self.review()
+        if found := await self._bench.compute(doubt, self.pipeline):
+            raise Unmeasured(found.message)
+
+    async def trial(self, tilt: complex, trial: Trial, settle_s: float | None = None) -> tuple[complex, float] | None:
+        """By how much a knob's effect differs in this one frame, and one sigma of that. None if it was flagged."""
+        await self.expose(tilt, settle_s, trial)
+        await self.review()
+        history = self.pipeline.history
+        return (
+            history.fit.trial(len(history.samples) - 1)
+            if history.fit and not self.pipeline.ledger.entries[-1].reason
+            else None
+        )
+
+    async def expose(self, tilt: complex, settle_s: float | None = None, trial: Trial | None = None) -> bool:
+        """Says whether the tracker found the frame."""
+        frame = await self._bench.expose(self._rough.gain.inverse(tilt), settle_s)
+
+        def digest() -> bool:
+            found = self.pipeline.add(replace(frame, optics=self._counted(frame.optics), trial=trial))
+            self._tilts.learn()
+            self.pipeline.tidy()
+            return found.shift_x_nm is not None
+
+        return await self._bench.compute(digest)
+
+    def _counted(self, own: Optics) -> Optics:
+        gain = self._rough.gain
+        return replace(with_knobs(own, {Knob.BEAM_TILT: gain(own.beam_tilt)}), probe_tilt=gain(own.probe_tilt))

@@ -1,0 +1,196 @@
+"""The one rule of every method. After each frame: go on, correct, stop, or give up."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from agent.control.chance import chance_outside, least_tolerance
+from agent.control.corrector import SIGNIFICANT, USABLE_GAIN, Corrector, Estimate
+from agent.control.session import Session
+from agent.design.planner import NO_STEP, FocusStep
+from agent.estimation.snapshot import Cause, Snapshot
+from protocols import Knob
+
+WITNESSES = 2  # good frames after a correction, before anything more is decided
+FAIR_TRIAL = 20  # frames before the noise is judged: until then, it is still being learned
+PATIENCE = 12  # frames for which a doubt may last, once there has been a fair trial
+LUCK = 0.15  # the share by which the sigmas foreseen after a fair trial may be too large; it falls with the frames
+HOLDING_FRAMES, LEFT_ALONE = 10, 0.5  # of the tolerance: so early, an alignment that is being held keeps such an error
+AS_GOOD = 1.3  # times the smallest error that an aberration has had
+
+VISIBLE = 10.0  # tolerances: the removal of such an error shows in the image
+SOON = 10  # frames
+LEAST_FOCUS_STEP_NM, LARGEST_FOCUS_STEP_NM = 100.0, 3000.0
+WORTHWHILE = 0.8  # of the sigma that the same frames would reach without that step
+
+
+class Outlook(Protocol):
+    frames_to_check: int  # that must be left for a correction to be made
+
+    def sigmas_after(self, frames: int, step: FocusStep = NO_STEP) -> Mapping[str, float]:
+        """In nm, by aberration: what so many more frames would reach, if the first few had this step of focus."""
+
+
+@dataclass(frozen=True)
+class Decision:
+    """With none of these, go on."""
+
+    moves: dict[Knob, complex] = field(default_factory=dict)
+    visible: bool = False  # the moves change the look of the image
+    exploring: FocusStep | None = None  # they are the next part of this step, which is made for what it shows
+    confirmed: bool = False
+    cause: Cause | None = None  # of giving up
+    names: tuple[str, ...] = ()  # the aberrations that it is about
+    reachable: Mapping[str, float] = field(default_factory=dict)  # tolerances, in nm
+    take_back: int = 0  # this many of the latest corrections
+
+    def __bool__(self) -> bool:
+        return bool(self.moves or self.confirmed or self.cause)
+
+
+class Policy:
+    """Asking changes nothing. `corrected` tells it of each correction that was made."""
+
+    def __init__(self, session: Session, outlook: Outlook) -> None:
+        self._session, self._outlook = session, outlook
+        self.corrector = Corrector(session.config, session.column, session.setup.cs_nm)
+        self._made: list[tuple[Mapping[Knob, complex], Estimate]] = []
+        self._explored, self._witnesses = False, WITNESSES
+        self._onward: FocusStep | None = None  # what is left of a step that is too large for one move
+        self._away = 0  # the latest moves that were made for it
+
+    def corrected(self, decision: Decision, before: Snapshot) -> None:
+        self._made.append((decision.moves, before.aberrations))
+        self._witnesses, self._onward, self._away = WITNESSES, None, (self._away + 1) * bool(decision.exploring)
+        if step := decision.exploring:
+            rest_nm, self._explored = step.nm - decision.moves[Knob.DEFOCUS].real, True
+            self._onward = FocusStep(rest_nm, step.frames) if abs(rest_nm) > LEAST_FOCUS_STEP_NM / 2 else None
+            self._witnesses = WITNESSES if self._onward else step.frames
+
+    def decide(self, seen: Snapshot, trusted_at: int) -> Decision:
+        """`trusted_at` is the count of frames when there was last no doubt."""
+        session, corrector, estimate = self._session, self.corrector, seen.aberrations
+        left = session.most_frames - seen.frames
+        current = all(seen.optics[knob] == session.column.in_effect[knob] for knob in Knob)
+        checked = current and seen.witnesses >= self._witnesses and not seen.doubt
+        # A correction that no trusted frames have followed is taken back.
+        unchecked = int(bool(self._made) and trusted_at <= session.corrections[-1].after_frame + WITNESSES)
+        unchecked = max(unchecked, self._away)
+        tried = seen.frames >= max(FAIR_TRIAL, session.config.pattern.ramp_frames + PATIENCE)
+        stuck = tried and seen.frames - trusted_at >= PATIENCE and not session.job.measure_only
+        if seen.doubt and (seen.doubt.final or stuck):
+            return Decision(cause=seen.doubt.cause, take_back=unchecked)
+        if session.job.measure_only:
+            spent = left <= 0 and session.dose_limited and not seen.final
+            return Decision(cause=Cause.DOSE) if spent else Decision(confirmed=left <= 0 or seen.final)
+        run_out = Cause.DOSE if session.dose_limited else Cause.FRAMES
+        if not checked:
+            return Decision(cause=run_out, take_back=unchecked) if left <= 0 else Decision()
+        if not corrector.correctable(estimate):
+            return Decision(cause=Cause.NO_KNOB)
+        if failure := self._failed_knob(seen):
+            return failure
+        if corrector.is_confirmed(estimate):
+            return Decision(confirmed=True)
+        room = left - len(session.column.pending) - self._outlook.frames_to_check
+        if self._onward and room >= 2 * SOON and (onward := self._towards(self._onward, {})):
+            return onward
+        moves = self._moves(seen) if room >= 0 else {}
+        visible = any(
+            abs(error) > VISIBLE * corrector.tolerance[name] for name, error in corrector.errors(estimate).items()
+        )
+        step = self._focus_step(seen, room) if seen.reviewed and not visible else None
+        if step and (step.frames == SOON or not moves):
+            return self._towards(step, moves)
+        if moves:
+            return Decision(moves, visible and not self._explored)
+        over = left <= 0 or seen.final
+        hopeless = self._out_of_reach(seen, left) if seen.reviewed and (tried or over) else Decision()
+        if over and hopeless.cause in (None, Cause.NOISE):
+            cause = run_out if left <= 0 or self._moves(seen) else Cause.NOISE
+            return Decision(cause=cause, names=self._worst(corrector.chances(estimate)), reachable=hopeless.reachable)
+        return hopeless
+
+    def _towards(self, step: FocusStep, others: Mapping[Knob, complex]) -> Decision:
+        move = self._session.column.allowed(Knob.DEFOCUS, step.nm)
+        return Decision({**others, Knob.DEFOCUS: move}, exploring=step) if move else Decision()
+
+    def _moves(self, seen: Snapshot) -> dict[Knob, complex]:
+        corrector = self.corrector
+        if self._session.setup.carried and seen.frames < HOLDING_FRAMES:
+            errors = corrector.errors(seen.aberrations).items()
+            if all(abs(error) < LEFT_ALONE * corrector.tolerance[name] for name, error in errors):
+                return {}
+        return corrector.plan(seen.aberrations, seen.gains, seen.repeatable)
+
+    def _focus_step(self, seen: Snapshot, frames_left: int) -> FocusStep | None:
+        """A step into underfocus, once in a run, if an aberration needs what it shows of the pixel's size and shape.
+
+        It is a short one if that only saves frames, and a long one if the tolerance is out of reach without it.
+        """
+        corrector, estimate, sigmas_after = self.corrector, seen.aberrations, self._outlook.sigmas_after
+        if self._explored or seen.final or seen.frames < SOON or frames_left < 2 * SOON or self._session.setup.carried:
+            return None
+        small = max(LEAST_FOCUS_STEP_NM, abs(estimate["c20"].re_nm))
+
+        def short_of(sigmas: Mapping[str, float]) -> list[str]:
+            """An error of about one sigma will be left, so a tolerance needs that much more room."""
+            return [
+                n for n in corrector.correctable(estimate) if (SIGNIFICANT + 1) * sigmas[n] > corrector.tolerance[n]
+            ]
+
+        long = [FocusStep(-min(times * small, LARGEST_FOCUS_STEP_NM), SOON) for times in (2, 6)]
+        for steps, frames in ((long, frames_left), ([FocusStep(-small, WITNESSES + 1)], SOON)):
+            short = short_of(without := sigmas_after(frames))
+            for step in steps if short and self._session.column.allowed(Knob.DEFOCUS, -small) else ():
+                reached = sigmas_after(frames, step)
+                enough = step is steps[-1] or not short_of(reached)
+                if enough and any(reached[name] < WORTHWHILE * without[name] for name in short):
+                    return step
+        return None
+
+    def _failed_knob(self, seen: Snapshot) -> Decision:
+        """Back to before the first correction at which its aberration was about as good as it has been."""
+        for name, knob in self.corrector.knob.items():
+            gain, moved = seen.gains.get(knob), [at for at, (moves, _) in enumerate(self._made) if knob in moves]
+            if gain and moved and abs(gain.along_last - 1) - SIGNIFICANT * gain.sigma > USABLE_GAIN:
+                values = {at: self._made[at][1] for at in moved}
+                errors = {at: abs(self.corrector.errors(each)[name]) for at, each in values.items()}
+                best = min(errors[at] + values[at][name].sigma for at in moved)
+                first = next(at for at in moved if errors[at] - values[at][name].sigma <= AS_GOOD * best)
+                return Decision(cause=Cause.KNOB_FAILED, names=(name,), take_back=len(self._made) - first)
+        return Decision()
+
+    def _out_of_reach(self, seen: Snapshot, frames: int) -> Decision:
+        """Gives up if the best correction and all the frames that are left would not confirm it, even with luck."""
+        corrector, estimate, foreseen = self.corrector, seen.aberrations, self._outlook.sigmas_after(frames)
+        moves, left = corrector.best_moves(estimate, seen.gains, however_small=True)
+        chances, noisy, reachable = {}, {}, {}
+        for name, error in left.items():
+            now, tolerance = estimate[name], corrector.tolerance[name]
+            sigmas = now.sigmas * min(1.0, foreseen[name] / now.sigma)
+            # The estimate may yet move towards the target, and a knob that can still move leaves nothing.
+            unmoved = corrector.knob[name] not in moves
+            stays = unmoved * max(0.0, abs(error) - (now.sigma**2 - max(sigmas.real, sigmas.imag) ** 2 + 1e-12) ** 0.5)
+            chances[name], noisy[name] = (
+                chance_outside(each, (1 - LUCK * FAIR_TRIAL / max(FAIR_TRIAL, seen.frames)) * sigmas, tolerance)
+                for each in (stays, 0.0)
+            )
+            reachable[name] = least_tolerance(unmoved * abs(error), sigmas, corrector.risk / len(left))
+        if sum(chances.values()) <= corrector.risk:
+            return Decision(reachable=reachable)
+        if sum(noisy.values()) > corrector.risk:
+            return Decision(cause=Cause.NOISE, names=self._worst(noisy), reachable=reachable)
+        names, column = self._worst(chances), self._session.column
+        coarse = all(
+            abs(left[name]) <= column.smallest_step(corrector.knob[name]) * self._nm_per_unit(name) for name in names
+        )
+        return Decision(cause=Cause.KNOB_STEP if coarse else Cause.KNOB_LIMITS, names=names, reachable=reachable)
+
+    def _nm_per_unit(self, name: str) -> float:
+        return 3 * abs(self._session.setup.cs_nm or 0.0) if self.corrector.knob[name] is Knob.BEAM_TILT else 1.0
+
+    def _worst(self, chances: Mapping[str, float]) -> tuple[str, ...]:
+        return tuple(name for name, chance in chances.items() if chance > self.corrector.risk / len(chances))

@@ -1,0 +1,107 @@
+"""What a state predicts for a frame: its effective aberrations, its shift and its contrast, with their derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+
+from agent.estimation.states import PIXEL, PROBE_MAP, SEEN_BY_CONTRAST, States, gain_of
+from protocols import Knob, Optics
+from protocols.aberrations import distortions, tilt_expansion, tilt_monomials
+from protocols.arrays import Complexes, Reals
+
+CUBIC_AT = 0.01  # rad: `tilt_cubic` is the share by which a tilt of this size is too large
+ACTS_ON = {Knob.DEFOCUS: "c20", Knob.STIGMATOR: "c22", Knob.COMA: "c31"}
+COLUMN = {knob: column for column, knob in enumerate(Knob, 1)}  # of the settings; the probe tilt is in column 0
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Numbers for each frame, (frames, n), and their derivatives by the state, (frames, n, states)."""
+
+    value: Reals
+    jacobian: Reals
+
+    def __getitem__(self, rows: slice) -> Linearised:
+        return Linearised(self.value[:, rows], self.jacobian[:, rows])
+
+
+def settings_of(optics: Iterable[Optics], reference: Optics) -> Complexes:
+    """A row for each frame: the probe tilt, then how far each knob stands from `reference`."""
+    return np.array([[each.probe_tilt, *(each[knob] - reference[knob] for knob in Knob)] for each in optics], complex)
+
+
+def map_rows(points: Complexes) -> Reals:
+    """The derivatives of direct·z + mirror·conj(z) by the map's four numbers: (points, 2, 4)."""
+    return np.stack([points, 1j * points, points.conj(), 1j * points.conj()], -1)[..., None].view(float).swapaxes(1, 2)
+
+
+class Forward:
+    """`state` has a row for each frame, or one for all of them. `settings` are from `settings_of`."""
+
+    def __init__(self, states: States) -> None:
+        self._states, self._slots = states, states.slots
+        powers, terms = tilt_expansion(states.order)
+        self._terms, self._count = terms.reshape(len(terms), -1), terms.shape[1]
+        self._by_tilt = terms[[powers.tolist().index(each) for each in ([1, 0], [0, 1])]]
+        self._stretches = distortions(states.order)[[0, 2, 3]]  # a turn of the camera turns its axes with it
+        self._probe_map, self._pixel = states.index(PROBE_MAP), states.index(PIXEL)
+        self._seen, self._offsets = states.index(SEEN_BY_CONTRAST), states.offsets
+
+    def tilts(self, state: Reals, settings: Complexes) -> Linearised:
+        """The true tilts, in rad from the first frame's standing tilt."""
+        slots, jacobian = self._slots, np.zeros((len(settings), 2, self._states.size))
+        probe, standing = settings[:, 0], settings[:, COLUMN[Knob.BEAM_TILT]]
+        jacobian[:, :, self._probe_map] = map_rows(probe)
+        jacobian[:, :, slots[gain_of(Knob.BEAM_TILT)]] = map_rows(standing)
+        jacobian[:, :, slots["tilt_offset"]] = np.eye(2)
+        tilt = (probe + standing)[:, None].view(float) + (jacobian @ state[..., None])[..., 0]
+        cubic, square = state[:, slots["tilt_cubic"]] / CUBIC_AT**2, np.square(tilt).sum(axis=1, keepdims=True)
+        # A calibration states the tilts' scale at that size too, where it measures it best.
+        square = square - CUBIC_AT**2 * self._states.by_focus
+        outer = 2 * cubic[..., None] * tilt[:, :, None] * tilt[:, None]
+        jacobian = (1 + cubic * square)[..., None] * jacobian + outer @ jacobian
+        jacobian[:, :, slots["tilt_cubic"].start] = tilt * square / CUBIC_AT**2
+        return Linearised(tilt * (1 + cubic * square), jacobian)
+
+    def effective(self, state: Reals, settings: Complexes, tilts: Linearised | None = None) -> Linearised:
+        """The aberrations about each frame's tilted beam, in true nm. c11 is the shift that the lens causes."""
+        state = self._states.bounded(state)
+        slots, count, tilts = self._slots, self._count, tilts or self.tilts(state, settings)
+        monomials = tilt_monomials(self._states.order, np.ascontiguousarray(tilts.value).view(complex)[:, 0])
+        matrix = (monomials @ self._terms).reshape(-1, count, count)
+        jacobian, moved = np.zeros((len(settings), count, self._states.size)), np.zeros((len(settings), count))
+        jacobian[:, :, 2:count] = matrix[:, :, 2:]
+        for knob, name in ACTS_ON.items():
+            if (moves := settings[:, COLUMN[knob]]).any():
+                where, gain = slots[name], slots[gain_of(knob)]
+                rows = map_rows(moves)[:, : where.stop - where.start, : gain.stop - gain.start]
+                jacobian[:, :, gain], moved[:, where] = matrix[:, :, where] @ rows, rows[:, :, 0]
+        value = (jacobian @ state[..., None] + matrix @ moved[..., None])[..., 0]
+        return Linearised(value, jacobian + (self._by_tilt @ value.T).T @ tilts.jacobian)
+
+    def apparent(self, state: Reals, settings: Complexes) -> Linearised:
+        """The effective aberrations in nm by the declared pixel size. c11 is the whole shift of the image."""
+        state = self._states.bounded(state)
+        slots, tilts = self._slots, self.tilts(state, settings)
+        true, generators = self.effective(state, settings, tilts), self._stretches
+        value, jacobian = true.value, true.jacobian
+        if (pixel := state[-1, self._pixel]).any():
+            matrix = expm(np.tensordot(pixel, generators, 1))
+            value, jacobian = value @ matrix.T, matrix @ jacobian
+        jacobian[:, :, self._pixel] = (generators @ value.T).T
+        rows = map_rows(np.ascontiguousarray(tilts.value).view(complex)[:, 0])
+        value[:, :2] += state[:, :2] + (rows @ state[:, slots["tilt_shift"], None])[..., 0]
+        jacobian[:, :2, slots["tilt_shift"]], jacobian[:, :2, :2] = rows, np.eye(2)
+        return Linearised(value, jacobian)
+
+    def in_contrast(self, state: Reals, settings: Complexes) -> Linearised:
+        """The apparent aberrations as contrast shows them, with its own errors."""
+        state = self._states.bounded(state)
+        state[:, self._seen] += state[:, self._offsets]
+        seen = self.apparent(state, settings)
+        seen.jacobian[:, :, self._offsets] = seen.jacobian[:, :, self._seen]
+        return seen
