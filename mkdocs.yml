@@ -20,35 +20,35 @@ validation:
 nav:
   - index.md
   - Tutorial:
-      - first-run.md
+      - tutorial/first-run.md
   - How-to guides:
       - real-microscope.md
-      - calibration.md
-      - serialem.md
-      - temscript.md
-      - drivers.md
-      - service.md
-      - security.md
-      - report.md
-      - noise.md
-      - simulator.md
+      - how-to/serialem.md
+      - how-to/temscript.md
+      - how-to/drivers.md
+      - how-to/security.md
+      - how-to/calibration.md
+      - how-to/tune.md
+      - how-to/follow.md
+      - how-to/service.md
+      - how-to/images.md
+      - how-to/testing.md
       - contributing.md
   - Reference:
       - reference/commands.md
-      - commands.md
       - reference/config.md
-      - config.md
       - reference/python.md
-      - files.md
-      - recordings.md
-      - events.md
+      - reference/results.md
+      - reference/events.md
+      - reference/files.md
+      - reference/stored-files.md
+      - reference/simulator.md
       - protocol.md
       - measurements.md
   - Explanation:
-      - method.md
-      - tracker.md
-      - design.md
-      - zemlin.md
       - safety.md
-      - comparison.md
-      - architecture.md
+      - explanation/method.md
+      - explanation/tracker.md
+      - explanation/design.md
+      - explanation/zemlin.md
+      - explanation/architecture.md

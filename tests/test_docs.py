@@ -2,14 +2,14 @@ import re
 from importlib.metadata import entry_points
 from pathlib import Path
 
-import msgspec
 import pytest
 import typer
 from typer.testing import CliRunner
 
+from agent.calibration.file import load_calibrations
 from agent.cli import app
-from agent.config import Config, ProcessNoise, load_config
-from agent.results import Result
+from agent.config import load_config
+from agent.estimation.snapshot import Cause
 from protocols.settings import NonNegative, Section
 from scripts import write_reference
 from sim.__main__ import app as sim_app
@@ -17,6 +17,7 @@ from tests.conftest import QUICK
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SOURCE_SUFFIXES = (".py", ".toml", ".service")
 COMMANDS = typer.main.get_command(app).commands | {"sim": typer.main.get_command(sim_app)}
 
 
@@ -51,18 +52,39 @@ def test_ci_runs_the_readmes_test_line():
     assert line in text(".ci/run").splitlines()
 
 
-def test_the_documented_defaults_are_the_defaults(tmp_path):
-    listed = re.findall(r"(?s)```toml\n(.*?)```", text("docs/config.md"))[-1]
-    (tmp_path / "config.toml").write_text(listed, encoding="utf-8")
-    defaults = Config(process_noise=ProcessNoise())
-    assert load_config(tmp_path / "config.toml") == defaults
-    assert all(key in listed for table in msgspec.to_builtins(defaults).values() for key in table or ())
+def test_every_page_that_the_code_names_exists():
+    folders = ("agent", "protocols", "sim", "tracker", "scripts", "examples")
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*.*") if path.suffix in SOURCE_SUFFIXES]
+    named = {page for path in files for page in re.findall(r"\bdocs/[\w/-]+\.md", text(path))}
+    assert named
+    assert [page for page in named if not (ROOT / page).exists()] == []
 
 
-def test_every_command_and_result_field_is_in_the_reference():
-    assert [
-        name for name in (*COMMANDS, *Result.__struct_fields__) if f"`{name}`" not in text("docs/commands.md")
-    ] == []
+def test_every_path_in_the_map_of_the_code_exists():
+    named = re.findall(r"`(\w+/[a-z_/.]*)`", text("docs/explanation/architecture.md"))
+    assert named
+    assert [path for path in named if not (ROOT / path).exists()] == []
+
+
+def test_every_config_key_has_a_meaning():
+    rows = [line for line in write_reference.config_page().splitlines() if line.startswith("| `")]
+    assert rows
+    assert [row for row in rows if not row.endswith(". |")] == []
+
+
+def test_every_cause_of_failure_is_explained():
+    assert [cause for cause in Cause if f"`{cause}`" not in text("docs/reference/results.md")] == []
+
+
+def test_the_documented_config_and_calibration_open(tmp_path):
+    def saved(page):
+        (tmp_path / "example.toml").write_text(re.search(r"(?s)```toml\n(.*?)```", text(page))[1], encoding="utf-8")
+        return tmp_path / "example.toml"
+
+    assert load_config(saved("docs/how-to/tune.md")).target.defocus_nm == -1000
+    assert load_config(saved("docs/how-to/service.md")).watch.idle_s == 300
+    (calibration,) = load_calibrations(saved("docs/reference/stored-files.md")).entries
+    assert calibration.imperfections.pixel_size_percent.value == (1.2,)
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -13,7 +13,7 @@ from agent.config import Config
 from agent.labs import Lab, lab_config
 from agent.results import Result
 from protocols import BadInput, Optics
-from sim import Camera, Scenario, Start, VirtualMicroscope, load_scenario, named_scenario
+from sim import Camera, Scenario, VirtualMicroscope, load_scenario, named_scenario
 from sim.labs import LABS
 from sim.scenario import overridden, to_toml
 
@@ -87,12 +87,11 @@ def test_a_scenario_of_the_first_release_gives_the_frames_that_it_gave_then(spec
     assert np.diag(made.expose())[::16] == pytest.approx(pixels, abs=0.02)
 
 
-def test_the_documented_defaults_are_the_defaults_and_name_every_key(tmp_path):
-    listed = re.findall(r"(?s)```toml\n(.*?)```", (ROOT / "docs/simulator.md").read_text(encoding="utf-8"))[0]
-    (tmp_path / "listed.toml").write_text(listed, encoding="utf-8")
-    assert replace(load_scenario(tmp_path / "listed.toml"), start=Start()) == Scenario()
-    tables = [table for table in msgspec.to_builtins(Scenario()).values() if isinstance(table, dict)]
-    assert [key for table in tables for key in table if key not in listed] == []
+def test_the_documented_scenario_opens(tmp_path):
+    listed = re.findall(r"(?s)```toml\n(.*?)```", (ROOT / "docs/reference/simulator.md").read_text(encoding="utf-8"))
+    (tmp_path / "listed.toml").write_text("\n".join(listed), encoding="utf-8")
+    scenario = load_scenario(tmp_path / "listed.toml")
+    assert (scenario.camera.shape, scenario.fault[0].by_nm) == ((256, 256), (12, -5))
 
 
 @pytest.fixture
