@@ -23,16 +23,18 @@ _DAY_MINUTES = 24 * 60
 
 
 class Model(Section, frozen=True):
+    # the highest order of aberration that is reported or designed for; Cs needs 4
     order: Annotated[int, Meta(ge=2, le=9)] = 4
-    drift_order: Annotated[int, Meta(ge=0, le=9)] = 2
+    drift_order: Annotated[int, Meta(ge=0, le=9)] = 2  # 0 is no drift, 1 a velocity, 2 adds an acceleration, and so on
 
 
 class Pattern(Section, frozen=True):
-    frames: FrameCount = 60  # of a designed pattern, and of a run that only measures
-    frame_period_s: Size = 0.1  # for design, and for tilt tables without times
-    first_tilt_mrad: TiltMrad = 1.0
+    frames: FrameCount = 60  # the length of a designed pattern, and of a run that only measures
+    frame_period_s: Size = 0.1  # the time between frames in a design, or in a tilt table without times
+    first_tilt_mrad: TiltMrad = 1.0  # the tilt limit at the first frame
+    # the limit rises linearly to max_tilt_mrad over this many frames
     ramp_frames: Annotated[int, Meta(ge=0, le=MAX_FRAMES)] = 6
-    max_tilt_mrad: TiltMrad = 18.0
+    max_tilt_mrad: TiltMrad = 18.0  # the largest probe tilt; the microscope's own limit applies if it is smaller
 
     def __post_init__(self) -> None:
         if self.first_tilt_mrad > self.max_tilt_mrad:
@@ -45,36 +47,40 @@ class Pattern(Section, frozen=True):
 
 
 class Prior(Section, frozen=True):
-    """One sigma per real component. Also the state's normalisation."""
+    """What is known before the first frame: one sigma of each real component."""
 
-    c11_nm: Size = 10.0
-    c20_nm: Size = 3000.0
-    c22_nm: Size = 500.0
-    c31_nm: Size = 10_000.0
-    c33_nm: Size = 1000.0
-    c40_nm: Size = 300_000.0  # about the nominal Cs
-    c42_nm: Size = 100_000.0
-    c44_nm: Size = 100_000.0
-    higher_order_nm: Size = 1_000_000.0  # up to model.order
-    fifth_order_nm: SizeOrZero = 100_000.0  # beyond model.order
-    sixth_order_nm: SizeOrZero = 3_000_000.0  # likewise
-    rotation_nm: Size = 100.0  # the tilts' angle, times c20_nm
-    drift_nm_s: Size = 3.0
-    drift_nm_s2: Size = 0.3
-    drift_nm_s3: Size = 0.03  # and every higher derivative, in its own unit
-    pixel_size_percent: Percent | None = None  # if absent, 2 where contrast is used, and 0 for shifts alone
-    anisotropy_percent: Percent | None = None  # likewise, 0.7 and 0
-    knob_gain_percent: Percent = 4.0
+    c11_nm: Size = 10.0  # the image's position in a design; a run allows at least 200 nm
+    c20_nm: Size = 3000.0  # defocus
+    c22_nm: Size = 500.0  # astigmatism
+    c31_nm: Size = 10_000.0  # coma, which is 3·B2
+    c33_nm: Size = 1000.0  # threefold astigmatism
+    c40_nm: Size = 300_000.0  # Cs about its nominal value; with none known, Cs starts as 1.5 ± 2 mm
+    c42_nm: Size = 100_000.0  # star aberration
+    c44_nm: Size = 100_000.0  # fourfold astigmatism
+    higher_order_nm: Size = 1_000_000.0  # aberrations from order 5 up to model.order
+    fifth_order_nm: SizeOrZero = 100_000.0  # fifth-order aberrations, if model.order is lower
+    sixth_order_nm: SizeOrZero = 3_000_000.0  # sixth-order aberrations, if model.order is lower
+    rotation_nm: Size = 100.0  # the angle between the tilts' axes and the camera's in rad, times c20_nm
+    drift_nm_s: Size = 3.0  # the specimen's drift velocity
+    drift_nm_s2: Size = 0.3  # the drift's acceleration
+    drift_nm_s3: Size = 0.03  # each higher derivative of the drift, in its own unit
+    # the error of the declared pixel size; if absent, 2 for the method `combined` and 0 for `shift`
+    pixel_size_percent: Percent | None = None
+    # half the difference in magnification between two directions; if absent, 0.7 for `combined` and 0 for `shift`
+    anisotropy_percent: Percent | None = None
+    knob_gain_percent: Percent = 4.0  # the error of each knob's effect, without a calibration
     tilt_distortion_percent: Percent = 0.015  # the tilts' skew, and their nonlinearity at 10 mrad
-    tilt_shift_nm: SizeOrZero = 0.25  # image shift per rad of tilt that no aberration causes
-    contrast_defocus_nm: SizeOrZero = 0.4  # by which the defocus of contrast may differ from that of shifts
+    tilt_shift_nm: SizeOrZero = 0.25  # the image shift that the tilt coils themselves cause, per rad of tilt
+    # the difference between the defocus that contrast shows and the one that shifts show
+    contrast_defocus_nm: SizeOrZero = 0.4
 
 
 class Noise(Section, frozen=True):
     """Where the estimate of the shifts' noise starts. A run goes on to learn it."""
 
-    shift_nm: Size = 0.01
-    covariance_nm2: tuple[tuple[Size, float], tuple[float, Size]] | None = None  # replaces shift_nm
+    shift_nm: Size = 0.01  # one sigma of a shift along each axis, beyond the tracker's own error
+    # the covariance `[[xx, xy], [xy, yy]]`, which replaces shift_nm
+    covariance_nm2: tuple[tuple[Size, float], tuple[float, Size]] | None = None
 
     def __post_init__(self) -> None:
         (xx, xy), (yx, yy) = self.matrix()
@@ -86,24 +92,26 @@ class Noise(Section, frozen=True):
 
 
 class ProcessNoise(Section, frozen=True):
-    """Random walks: one sigma after one second, growing with the square root of time."""
+    """How fast each quantity wanders: one sigma after one second, growing with the square root of time."""
 
-    c11_nm: SizeOrZero = 0.003
-    c20_nm: SizeOrZero = 0.1
-    c22_nm: SizeOrZero = 0.05
-    c31_nm: SizeOrZero = 3.0
-    drift_nm_s: SizeOrZero = 0.01
+    c11_nm: SizeOrZero = 0.003  # the image's position
+    c20_nm: SizeOrZero = 0.1  # defocus
+    c22_nm: SizeOrZero = 0.05  # astigmatism
+    c31_nm: SizeOrZero = 3.0  # coma
+    drift_nm_s: SizeOrZero = 0.01  # the specimen's drift velocity
 
 
 class Target(Section, frozen=True):
-    defocus_nm: Annotated[float, Meta(ge=-1e5, le=1e5)] = -500.0  # not zero, where phase contrast vanishes
+    # the defocus to reach; negative is underfocus, and at zero phase contrast vanishes
+    defocus_nm: Annotated[float, Meta(ge=-1e5, le=1e5)] = -500.0
 
 
 class Tolerance(Section, frozen=True):
-    defocus_nm: Size = 3.0
-    astigmatism_nm: Size = 2.0
-    coma_nm: Size = 200.0
-    confidence: Annotated[float, Meta(ge=0.5, le=0.999999)] = 0.995  # that all three are within, to stop
+    defocus_nm: Size = 3.0  # the largest allowed distance from the target defocus
+    astigmatism_nm: Size = 2.0  # the largest allowed size of c22
+    coma_nm: Size = 200.0  # the largest allowed size of c31, which is 3·B2
+    # a run succeeds when all three are within tolerance with this probability
+    confidence: Annotated[float, Meta(ge=0.5, le=0.999999)] = 0.995
 
     def by_name(self) -> dict[str, float]:
         return {"c20": self.defocus_nm, "c22": self.astigmatism_nm, "c31": self.coma_nm}
@@ -112,16 +120,16 @@ class Tolerance(Section, frozen=True):
 class Limits(Section, frozen=True):
     """The agent's own limits. The microscope's apply where they are tighter. A zero leaves that knob alone."""
 
-    frames: FrameCount = 120
-    defocus_step_nm: NonNegative = 1000.0
-    defocus_total_nm: NonNegative = 8000.0
-    stigmator_step_nm: NonNegative = 300.0
-    stigmator_total_nm: NonNegative = 1500.0
-    beam_tilt_step_mrad: NonNegative = 1.5
-    beam_tilt_total_mrad: NonNegative = 5.0
-    coma_step_nm: NonNegative = 10_000.0
-    coma_total_nm: NonNegative = 40_000.0
-    dose_e_a2: Size | None = None  # of a whole run or watch; no limit if absent
+    frames: FrameCount = 120  # the most frames in a run that corrects
+    defocus_step_nm: NonNegative = 1000.0  # the largest change of focus in one correction
+    defocus_total_nm: NonNegative = 8000.0  # the largest change of focus in total
+    stigmator_step_nm: NonNegative = 300.0  # the largest move of the stigmator in one correction
+    stigmator_total_nm: NonNegative = 1500.0  # the largest move of the stigmator in total
+    beam_tilt_step_mrad: NonNegative = 1.5  # the largest change of the standing beam tilt in one correction
+    beam_tilt_total_mrad: NonNegative = 5.0  # the largest change of the standing beam tilt in total
+    coma_step_nm: NonNegative = 10_000.0  # the largest move of an image corrector's coma knob in one correction
+    coma_total_nm: NonNegative = 40_000.0  # the largest move of that knob in total
+    dose_e_a2: Size | None = None  # the dose budget of a whole run or watch, in e/Å²; no limit if absent
 
     def by_knob(self) -> dict[Knob, KnobLimit]:
         """In nm and rad."""
@@ -134,10 +142,11 @@ class Limits(Section, frozen=True):
 
 
 class Watch(Section, frozen=True):
-    interval_s: SizeOrZero = 60.0
-    idle_s: SizeOrZero = 0.0  # for which nobody must have used the microscope before a measurement
-    quiet_hours: tuple[str, ...] = ()  # such as "08:00-18:00", in local time
-    keep_gb: Size | None = None  # of recordings; all are kept if absent
+    interval_s: SizeOrZero = 60.0  # the pause between measurements
+    idle_s: SizeOrZero = 0.0  # measure only when nobody has used the microscope for this long
+    # local times, such as "08:00-18:00", in which no measurement begins; they may run past midnight
+    quiet_hours: tuple[str, ...] = ()
+    keep_gb: Size | None = None  # delete the oldest recordings beyond this size; all are kept if absent
 
     def __post_init__(self) -> None:
         for hours in self.quiet_hours:
@@ -163,7 +172,7 @@ def _span(hours: str) -> tuple[int, int]:
 
 
 class Camera(Section, frozen=True):
-    counts_per_electron: Size = 1.0
+    counts_per_electron: Size = 1.0  # the camera's gain, from which the dose is counted
 
 
 class Config(Section, frozen=True):
@@ -171,8 +180,11 @@ class Config(Section, frozen=True):
     pattern: Pattern = Pattern()
     prior: Prior = Prior()
     noise: Noise = Noise()
-    process_noise: ProcessNoise | None = None  # if absent the filter takes the defaults, and a design assumes none
-    weights: dict[str, SizeOrZero] | None = None  # of a design's cost, by state name; equal if absent
+    # without this table, a run takes the defaults and a design assumes no process noise
+    process_noise: ProcessNoise | None = None
+    # the weights of a design's cost, by state, such as `defocus`, `astigmatism`, `coma`, `c40` or `drift`. Without this
+    # table they are equal. With it, a state that is not named gets the weight of `others`, or else zero
+    weights: dict[str, SizeOrZero] | None = None
     target: Target = Target()
     tolerance: Tolerance = Tolerance()
     limits: Limits = Limits()
