@@ -1,4 +1,4 @@
-"""The image-quality experiment of van Hulst et al. (arXiv 2601.20561), simulated. docs/comparison.md has its result.
+"""The image-quality experiment of van Hulst et al. (arXiv 2601.20561), simulated. docs/measurements.md has its result.
 
 Each method aligns the same misaligned columns. What it leaves is then imaged on one field of view, at one dose.
 """

@@ -1,4 +1,4 @@
-"""Draws docs/images/demo.png from a recording. docs/report.md has the commands."""
+"""Draws docs/images/demo.png from a recording. CONTRIBUTING.md has the commands."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """Repeats the tilt design experiments of van Hulst et al. (arXiv 2601.20561) on simulated shifts.
 
-Prints the tables of docs/design.md and draws the paper's figures. Times are process CPU time.
+Prints the tables of docs/measurements.md and draws the paper's figures. Times are process CPU time.
 
     python scripts/reproduce_paper.py --out paper.png
 """

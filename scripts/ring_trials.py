@@ -2,7 +2,7 @@
 
     python scripts/ring_trials.py [--first SEED] [--count N] [--all]
 
-Seeds 400 to 599 give the figure in docs/zemlin.md. Develop on other seeds, so that the figure stays a fair test.
+Seeds 400 to 599 give the figure in docs/measurements.md. Develop on other seeds, so that the figure stays a fair test.
 A defocus is wrong if it is off by more than 3 % and by more than four of its sigmas.
 """
 

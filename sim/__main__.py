@@ -21,7 +21,8 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 def sim(
     bind: Bind = DEFAULT_ADDRESS,
     scenario: Annotated[
-        Path | None, typer.Option(metavar="TOML", help="Settings and faults; see docs/simulator.md. Options win.")
+        Path | None,
+        typer.Option(metavar="TOML", help="Settings and faults; see docs/reference/simulator.md. Options win."),
     ] = None,
     lab: Annotated[
         str, typer.Option(metavar="NAME", help=f"{', '.join(LABS)}. A scenario file and options win.")

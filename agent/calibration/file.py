@@ -82,7 +82,7 @@ class Measured(Section, frozen=True):
 
 
 class Imperfections(Section, frozen=True):
-    """docs/calibration.md says what the parts of each are."""
+    """docs/reference/stored-files.md says what the parts of each are."""
 
     pixel_size_percent: Measured
     anisotropy_percent: Measured

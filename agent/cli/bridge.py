@@ -19,7 +19,7 @@ def bridge(
     ],
     bind: Bind = DEFAULT_ADDRESS,
     option: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="A setting of the driver; see docs/drivers.md.")
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="A setting of the driver; see docs/how-to/drivers.md.")
     ] = None,
     keys: Keys = None,
     allow: Allow = None,

@@ -53,4 +53,4 @@ def check_line(result: Result) -> str:
 def failure_of(results: list[Result]) -> str | None:
     """Returns the checks that failed in words, or None."""
     failed = [result.name for result in results if result.verdict == "fail"]
-    return f"the server fails: {', '.join(failed)}; see docs/drivers.md" if failed else None
+    return f"the server fails: {', '.join(failed)}; see docs/how-to/drivers.md" if failed else None

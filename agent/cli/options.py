@@ -18,7 +18,9 @@ class MethodName(StrEnum):
 METHODS = "Contrast with image shifts, shifts alone, or Thon rings."
 MethodOption = Annotated[MethodName, typer.Option(help=METHODS)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document on stdout, and nothing else.")]
-ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="TOML", help="Settings; see docs/config.md.")]
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="TOML", help="Settings; see docs/reference/config.md.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same outcome.")]
 Connect = Annotated[
     str | None,

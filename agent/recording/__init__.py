@@ -1,4 +1,4 @@
-"""The folder that a run leaves behind. docs/recordings.md describes its files."""
+"""The folder that a run leaves behind. docs/reference/stored-files.md describes its files."""
 
 from agent.recording.reader import Recording, open_recording
 

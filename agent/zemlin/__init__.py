@@ -1,4 +1,4 @@
-"""The Zemlin tableau: aberrations from Thon rings. docs/zemlin.md describes the method."""
+"""The Zemlin tableau: aberrations from Thon rings. docs/explanation/zemlin.md describes the method."""
 
 from agent.zemlin.recorded import last_tableau, measure_recording, replay_tableaus
 from agent.zemlin.refusals import NO_RINGS

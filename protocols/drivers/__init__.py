@@ -47,7 +47,7 @@ def _find(name: str) -> type[Driver]:
     except Exception as error:
         raise BadInput(f"the driver {name} cannot be imported: {type(error).__name__}: {error}") from error
     if not (isinstance(kind, type) and issubclass(kind, Driver)):
-        raise BadInput(f"{name} is not a subclass of protocols.Driver; see docs/drivers.md")
+        raise BadInput(f"{name} is not a subclass of protocols.Driver; see docs/how-to/drivers.md")
     if inspect.isabstract(kind):
         raise BadInput(f"the driver {name} lacks the methods {', '.join(sorted(kind.__abstractmethods__))}")
     return kind

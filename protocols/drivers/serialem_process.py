@@ -81,7 +81,7 @@ def _run(command: Command, server: tuple[int, str]) -> Any:
     try:
         serialem = importlib.import_module("serialem")
     except ImportError as error:
-        return BadInput(f"SerialEM's Python client cannot be imported ({error}); see docs/serialem.md")
+        return BadInput(f"SerialEM's Python client cannot be imported ({error}); see docs/how-to/serialem.md")
     try:
         serialem.ConnectToSEM(*server)  # does nothing while connected
     except serialem.SEMmoduleError:

@@ -139,8 +139,8 @@ class Temscript(Driver):
         family, cameras = link("get_family"), list(link("get_cameras"))
         if not (self._focus_unit or family in FOCUS_IN_METRES):
             raise BadInput(
-                f"temscript does not know the focus unit of a {family} column; measure it as docs/temscript.md says, "
-                "and pass --option nm_per_focus_unit=VALUE"
+                f"temscript does not know the focus unit of a {family} column; "
+                "measure it as docs/how-to/temscript.md says, and pass --option nm_per_focus_unit=VALUE"
             )
         if not cameras:
             raise MicroscopeError("temscript finds no camera; start the camera's software and select it")

@@ -29,7 +29,7 @@ def failures(address):
 
 
 def test_the_documented_driver_passes_the_checks(tmp_path):
-    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/how-to/drivers.md").read_text(encoding="utf-8")
     (tmp_path / "my_scope.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], encoding="utf-8")
     with bridge("my_scope:MyScope", "--option", "size=64", cwd=tmp_path) as (_, address):
         assert failures(address) == []

@@ -1,1 +1,1 @@
-"""Defocus and astigmatism from the Thon rings in one power spectrum. docs/zemlin.md describes the method."""
+"""Defocus and astigmatism from the Thon rings in one power spectrum. See docs/explanation/zemlin.md."""
