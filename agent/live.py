@@ -13,10 +13,10 @@ from typing import TypeAlias
 
 from threadpoolctl import threadpool_limits
 
-from agent.calibration.file import load_calibrations
 from agent.config import Config, load_config
+from agent.control.calibration_file import load_calibrations
 from agent.control.commands import method_named
-from agent.control.conduct import conduct
+from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.events import Consumer, EventStream
 from agent.results import Result
@@ -66,7 +66,7 @@ async def align_async(
         from_site=not calibration,
     )
     async with _address_of(microscope) as address, Client.connect(address, site.keys) as client:
-        return await conduct(client, job, loop, EventStream([on_event] if on_event else []), asyncio.Event())
+        return await run_session(client, job, loop, EventStream([on_event] if on_event else []), asyncio.Event())
 
 
 def align(

@@ -9,11 +9,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from agent.config import Config, Noise
-from agent.estimation.carry import start_from
-from agent.estimation.em import Run, learn_noise
-from agent.estimation.history import History
-from agent.estimation.series import Instrument, Sample
+from agent.estimation.batch import InstrumentModel, ShiftSample
+from agent.estimation.em import ShiftSeries, learn_noise
 from agent.estimation.steps import kalman_steps
+from agent.estimation.warm_start import initial_state
+from agent.estimation.windowed_filter import WindowedFilter
 from agent.recording import Recording
 from agent.results import Pair, Record
 from protocols import BadInput
@@ -60,14 +60,14 @@ def pooled_noise(recordings: Sequence[Recording], config: Config | None) -> Nois
     )
 
 
-def _run(recording: Recording, config: Config) -> Run | None:
-    instrument = Instrument(config, recording.setup)
-    history = History(instrument, start_from(instrument.states, recording.setup.carried), {})
+def _run(recording: Recording, config: Config) -> ShiftSeries | None:
+    instrument = InstrumentModel(config, recording.setup)
+    kalman = WindowedFilter(instrument, initial_state(instrument.states, recording.setup.carried), {})
     for observation, frame in zip(recording.observations(with_pixels=False), recording.frames, strict=False):
         if frame.flagged or frame.shift_x_nm is None:
-            history.skip(history.forecast(Sample(history.last.time_s if history.last else np.nan, observation.optics)))
+            kalman.skip(kalman.forecast(ShiftSample(kalman.last.time_s if kalman.last else np.nan, observation.optics)))
         else:
             shift, own = np.array([frame.shift_x_nm, frame.shift_y_nm]), (frame.sigma_nm or 0.0) ** 2 * np.eye(2)
-            history.offer(history.forecast(Sample(observation.time_s, observation.optics)), shift, own)
-    fit = history.refit()  # finds the stage's jumps again
-    return Run(*kalman_steps(fit)[:2]) if fit else None
+            kalman.offer(kalman.forecast(ShiftSample(observation.time_s, observation.optics)), shift, own)
+    fit = kalman.refit()  # finds the stage's jumps again
+    return ShiftSeries(*kalman_steps(fit)[:2]) if fit else None

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agent.config import Config, load_config
-from agent.estimation.conclusion import digest
+from agent.estimation.conclusion import add_frames
 from agent.estimation.observation import Observation, Setup, require_method
 from agent.events import corrections_in
 from agent.files.metadata import require_possible
@@ -55,7 +55,7 @@ def estimate(
     observations = _observations(frames, tilts, times)
     if require_method(method) == "zemlin":
         return _by_rings(list(observations), settings, setup)
-    result = digest(observations, settings, setup)
+    result = add_frames(observations, settings, setup)
     if times_s is None:
         result.warnings.append(NO_TIMES.format(settings.pattern.frame_period_s))
     return result
@@ -81,7 +81,7 @@ def replay(
         result = replay_tableaus(recording, settings, known)
     else:
         exposures = recording.observations()
-        result = digest(
+        result = add_frames(
             (replace(each, after_review=each.after_review and own != "zemlin") for each in exposures), settings, known
         )
     sources = {name: "option" if name in given else "recording" for name in ("voltage_kv", "pixel_size_nm")}
@@ -89,14 +89,14 @@ def replay(
 
 
 def _by_rings(observations: list[Observation], config: Config, setup: Setup) -> Result:
-    from agent.zemlin import Series, measure_series
+    from agent.zemlin import TableauSeries, measure_series
 
     if setup.cs_nm is None:
         raise BadInput("Thon rings need the nominal Cs; pass --cs-mm, or leave out --method zemlin")
     frames = [each.pixels for each in observations if each.pixels is not None]
     tilts, times_s = [each.optics.probe_tilt for each in observations], [each.time_s for each in observations]
     return measure_series(
-        Series(frames, tilts, times_s, setup.voltage_kv, setup.pixel_size_nm), setup.cs_nm, config.prior
+        TableauSeries(frames, tilts, times_s, setup.voltage_kv, setup.pixel_size_nm), setup.cs_nm, config.prior
     )[0]
 
 

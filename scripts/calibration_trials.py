@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 from trials import Scores, seeds_and_camera, trial_parser
 from virtual_run import align, served
 
-from agent.calibration.file import Calibration, Calibrations
 from agent.calibration.procedure import calibrate
 from agent.config import Config
+from agent.control.calibration_file import Calibration, Calibrations
 from agent.control.session import Job
 from agent.events import EventStream
 from protocols import Driver, Knob, NoEstimate

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from agent.config import Config, Noise, ProcessNoise, load_config
 from agent.design.baselines import random_points
-from agent.design.method import Method, Search
+from agent.design.method import Search, SearchMethod
 from agent.design.pattern import Design, design_pattern
 from agent.design.problem import Problem
 from agent.estimation.kalman import Step, run_filter
@@ -63,7 +63,7 @@ def median_random(config: Config) -> Design:
     problem = Problem.of(config)
     drawn = [random_points(np.random.default_rng(seed), problem.frames) for seed in range(RANDOM_PATTERNS)]
     seed = np.argsort([problem.cost(points * problem.limits) for points in drawn])[RANDOM_PATTERNS // 2]
-    return design_pattern(config, Search.of(Method.RANDOM, seed=int(seed)))[1]
+    return design_pattern(config, Search.of(SearchMethod.RANDOM, seed=int(seed)))[1]
 
 
 def realised_sigmas(problem: Problem, tilts: Complexes, trials: int) -> Reals:
@@ -134,7 +134,7 @@ def main() -> None:
     arguments, config = parser.parse_args(), load_config(BENCHMARK)
     receding, problem = horizons_and_starts(config), Problem.of(config)
     patterns = {
-        "Lissajous 3:2": design_pattern(config, Search.of(Method.LISSAJOUS))[1],
+        "Lissajous 3:2": design_pattern(config, Search.of(SearchMethod.LISSAJOUS))[1],
         "Random": median_random(config),
         "Greedy": receding[GREEDY],
         "Horizon 10": receding[LONGEST],

@@ -21,7 +21,7 @@ from scipy import fft
 from agent.config import Prior
 from agent.files.images import open_stack
 from agent.files.metadata import imaging_conditions
-from agent.zemlin import Series, measure_series
+from agent.zemlin import TableauSeries, measure_series
 from protocols import BadInput
 from protocols.aberrations import wavelength_nm
 
@@ -127,7 +127,7 @@ def score(case: Case, folder: Path) -> tuple[str, str]:
             pixel_nm = imaging_conditions(stack, case.kv, None).pixel_size_nm
         except BadInput as error:
             return "refused", str(error)
-        series = Series(stack, [0j], [0.0], case.kv, pixel_nm)
+        series = TableauSeries(stack, [0j], [0.0], case.kv, pixel_nm)
         result, _ = measure_series(series, case.cs_nm, Prior(), phase_plate=case.declared)
     if not result.aberrations:
         return "refused", result.message

@@ -20,7 +20,7 @@ from skimage.registration import phase_cross_correlation
 from threadpoolctl import threadpool_limits
 
 from agent.config import Config
-from agent.estimation.conclusion import aberrations, conclude, digest
+from agent.estimation.conclusion import aberrations, add_frames, conclude
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.pipeline import Pipeline
 from protocols import Optics
@@ -75,7 +75,7 @@ def race(observations: list[Observation], true_px: np.ndarray, rounds: int) -> N
                 pipeline.add(observation)
                 aberrations(pipeline)
             with timed(upkeep):
-                pipeline.tidy()
+                pipeline.refit_if_due()
             opening = False
         with timed(upkeep):
             frames = conclude(pipeline).frames
@@ -99,14 +99,14 @@ def cost_ms(observations: list[Observation], repeats: int) -> float:
     times: list[float] = []
     for _ in range(repeats):
         with timed(times):
-            digest(observations, CONFIG, SETUP)
+            add_frames(observations, CONFIG, SETUP)
     return float(np.median(times)) / len(observations)
 
 
 def heap_mb(observations: list[Observation]) -> float:
     """Each frame is copied as it is wanted, as if read from a file."""
     tracemalloc.start()
-    digest((replace(each, pixels=each.pixels.copy()) for each in observations), CONFIG, SETUP)
+    add_frames((replace(each, pixels=each.pixels.copy()) for each in observations), CONFIG, SETUP)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from agent.config import Config
 from agent.control.commands import method_named
-from agent.control.conduct import conduct
+from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.events import EventStream
 from agent.results import Result, distances
@@ -64,7 +64,7 @@ def served_with_faults(microscope: VirtualMicroscope) -> Iterator[str]:
 def align(address: str, job: Job, events: EventStream | None = None) -> Result:
     async def run() -> Result:
         async with Client.connect(address) as client:
-            return await conduct(client, job, method_named(job.method), events or EventStream(), asyncio.Event())
+            return await run_session(client, job, method_named(job.method), events or EventStream(), asyncio.Event())
 
     return run_async(run())
 

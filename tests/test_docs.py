@@ -6,9 +6,9 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from agent.calibration.file import load_calibrations
 from agent.cli import app
 from agent.config import load_config
+from agent.control.calibration_file import load_calibrations
 from agent.estimation.snapshot import Cause
 from protocols.settings import NonNegative, Section
 from scripts import write_reference

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from protocols.arrays import Complexes, Reals
-from tracker.aperture import Aperture, Clean
 from tracker.fourier import Transform
+from tracker.reducer import Clean, FrameReducer
 
 ALIAS_FREE = 0.3  # cycles per binned pixel; nearer to 0.5, binning folds in as much as it passes
 SLOWEST_CYCLES = 3  # per field; anything slower is illumination
@@ -19,8 +19,8 @@ class Band:
     def __init__(self, field: tuple[int, int], reach: float, folds: int = 1, *, reused: bool = True) -> None:
         self.reach, self.folds = reach, folds
         self.binning = max(1, min(int(ALIAS_FREE / reach), min(field) // 16))
-        self.aperture = Aperture(field, self.binning, folds)
-        grid, self.field, self.redundancy = self.aperture.grid, self.aperture.field, self.aperture.redundancy
+        self.reducer = FrameReducer(field, self.binning, folds)
+        grid, self.field, self.redundancy = self.reducer.grid, self.reducer.field, self.reducer.redundancy
         self.period = grid[0] * self.binning, grid[1] * self.binning  # shifts wrap after this many pixels
         self._half, wide = (
             min(max(4, int(reach * period)), side // 2 - 1) for period, side in zip(self.period, grid, strict=True)

@@ -40,7 +40,7 @@ class Comparison:
         if peak is None or peak.height < max(SIGNIFICANT * correlation.noise, enough * correlation.ceiling):
             correlation, peak = self._search(others, radius)
         self._ramp = self._band.ramp(peak.offset)
-        self.overlap, slope = self._band.aperture.overlap(peak.offset, others)
+        self.overlap, slope = self._band.reducer.overlap(peak.offset, others)
         # The windows overlap less as frames move apart, which tilts the peak and pulls its top towards the others.
         pull = complex(*peak.breadth @ [slope.real, slope.imag]) * peak.height / max(self.overlap, LEAST_OVERLAP)
         precision = correlation.precision(peak, correlation.cross * self._ramp, thorough=thorough)
@@ -52,13 +52,13 @@ class Comparison:
         """The frame's factors at the place where it was located."""
         return Contrast(self._contrast.sine, self._contrast.cosine, self._contrast.undo * self._ramp)
 
-    def testify(self, agreement: Agreement) -> None:
+    def add_to(self, agreement: Agreement) -> None:
         predicted = self._predicted
         agreement.add(predicted.specimen, self._seen * self._ramp, predicted.certainty, self._correlation.damping)
 
     def _search(self, others: Sequence[complex], radius: float) -> tuple[Correlation, Peak]:
         def overlap(offset: complex) -> float:
-            return self._band.aperture.overlap(offset, others)[0]
+            return self._band.reducer.overlap(offset, others)[0]
 
         peak = search(self._correlation, radius, overlap)
         nothing_moved = all(abs(peak.offset - other) < peak.width for other in others)

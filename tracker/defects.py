@@ -5,15 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from protocols.arrays import Pixels, Reals
+from tracker.flags import Unusable
 
 SPIKE_SIGMAS = 6.0
 MAX_SPIKE_SHARE = 0.02  # more than this are the specimen's edges, or single electrons
 MIN_FINITE_SHARE = 0.5
 _NEIGHBOURS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
-
-
-class Unusable(Exception):
-    """This frame holds nothing to track. The message is the reason for its flag."""
 
 
 def filled(pixels: Pixels) -> Reals:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from math import inf
 
 from protocols.arrays import Reals
+from tracker.flags import MismatchKind
 from tracker.peak import Precision
 
 
@@ -28,6 +29,9 @@ class Match:
 
 @dataclass(frozen=True)
 class Mismatch:
+    """A frame with no shift. `reason` is for people, and `kind` is for code."""
+
     reason: str
     peak: float = 0.0
     empty: bool = False  # it shows nothing at all, so it says nothing about the template or the tilts
+    kind: MismatchKind = MismatchKind.OTHER

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from protocols.arrays import Pixels, Reals
-from tracker.aperture import centre
+from tracker.reducer import centre
 
 PATCH = (256, 256)
 PAIRS = 7

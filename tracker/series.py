@@ -10,7 +10,7 @@ import numpy as np
 
 from protocols.arrays import Pixels
 from tracker.comparison import Comparison
-from tracker.defects import Unusable
+from tracker.flags import Unusable
 from tracker.match import Expectation, Match, Mismatch
 from tracker.peak import Precision
 from tracker.spectra import Spectra
@@ -24,13 +24,13 @@ USUAL_PEAK = 0.8  # likewise: such a peak where one is expected is the right one
 SURE_RADIUS = 0.4  # of the shortest period: the expected place is then on the peak
 RECENT = 8
 YOUNG = 8  # with no more frames than this, any shift may be on the wrong peak, and is searched for afresh
-WITNESSES = 10  # frames by which rings and models are judged
+TEST_FRAMES = 10  # frames by which rings and models are judged
 JUMP_PX = 3.0  # further than this outside its expected range, a frame may be a whole period further
 PLAIN_MUST_WIN_BY = 1.15  # it has fewer unknowns, which wins it up to a tenth at a low dose where both are right
 PROVEN_BY = 1.02  # a model that wins by this much is not tried again; at small tilts the two are closer
 
 
-class Series:
+class TrackedSeries:
     def __init__(self, index: int, pixels: Pixels, expected: Expectation, lens: Lens | None) -> None:
         """Raises `Unusable` if this frame cannot be the first."""
         surveyed = survey(pixels, lens.pixel_size_nm if lens else None)
@@ -86,7 +86,7 @@ class Series:
         if reconsider and not self.model_is_proven:
             self._reconsider_model()
         self._template = self._spectra.template(self._kept, self.modelled)
-        agreement, witnesses = Agreement(self.band), sorted(self._kept)[-WITNESSES:]
+        agreement, tested = Agreement(self.band), sorted(self._kept)[-TEST_FRAMES:]
         for index in list(self.found):
             guess = expected.get(index, Expectation())
             if index not in self._kept:
@@ -96,8 +96,8 @@ class Series:
                 shift = self._kept.pop(index).shift
                 self._template.remove(self._spectra[index], contrast := self._contrast(index, shift))
                 enough = 0.0 if len(self._kept) >= YOUNG else 1.0
-                witness = agreement if index in witnesses else None
-                self._locate(index, contrast, shift, guess.radius, enough, again=True, witness=witness)
+                tally = agreement if index in tested else None
+                self._locate(index, contrast, shift, guess.radius, enough, again=True, tally=tally)
                 self._include(index)
         if agreement.frames > 1:
             self._weights = agreement.weights()
@@ -105,7 +105,7 @@ class Series:
     def _reconsider_model(self) -> None:
         """Take the transfer model or the plain template, whichever predicts some of the frames better."""
         indices = sorted(self._kept)
-        sample = {index: self._kept[index] for index in indices[:: max(1, round(len(indices) / WITNESSES))]}
+        sample = {index: self._kept[index] for index in indices[:: max(1, round(len(indices) / TEST_FRAMES))]}
         if len(sample) >= YOUNG:
             plain, by_model = (self._spectra.explained(sample, modelled) for modelled in (False, True))
             self.model_is_proven = by_model > PROVEN_BY * plain
@@ -150,7 +150,7 @@ class Series:
         enough: float = 1.0,
         *,
         again: bool = False,
-        witness: Agreement | None = None,
+        tally: Agreement | None = None,
     ) -> None:
         """Find a frame that is not in the template. `contrast` is for a shift of `start`."""
         spectrum, others = self._spectra[index], [match.shift - start for match in self._kept.values()]
@@ -159,12 +159,12 @@ class Series:
         try:
             found = comparison.locate(others, radius, enough=enough, thorough=again)
         except Unusable as reason:
-            self.found[index] = Mismatch(str(reason))
+            self.found[index] = Mismatch(str(reason), kind=reason.kind)
             return
         if len(others) > 2 and found.peak < LOW_PEAK * comparison.overlap * self._usual_peak():
             self.found[index] = Mismatch("its correlation peak is far below the other frames'", found.peak)
             return
-        if witness:
-            comparison.testify(witness)
+        if tally:
+            comparison.add_to(tally)
         self.found[index] = Match(start + found.shift, found.peak, found.precision)
         self._latest = comparison.contrast()

@@ -10,7 +10,7 @@ import numpy as np
 
 from protocols.arrays import Complexes, Pixels
 from tracker.comparison import Comparison
-from tracker.defects import Unusable
+from tracker.flags import Unusable
 from tracker.match import Expectation, Match
 from tracker.pattern import PatternGauge
 from tracker.survey import Survey
@@ -40,7 +40,7 @@ class Spectra:
 
     def add(self, index: int, pixels: Pixels, expected: Expectation) -> None:
         """Raises `Unusable`."""
-        frame = self._band.aperture.clean(pixels)
+        frame = self._band.reducer.clean(pixels)
         level = self._survey.level(frame)
         self._level = self._level or level
         if level < DARK * self._level:
@@ -68,6 +68,6 @@ class Spectra:
             comparison = Comparison(self._band, template, self[index], contrast, self._band.used)
             with suppress(Unusable):  # the shifts so far suit the model in use, so each model finds its own
                 comparison.locate([0j], inf, enough=0.0, thorough=False)
-            comparison.testify(agreement)
+            comparison.add_to(agreement)
             template.add(self[index], comparison.contrast())
         return agreement.explained()

@@ -9,9 +9,9 @@ from math import log2, sqrt
 import numpy as np
 
 from protocols.arrays import Pixels, Reals
-from tracker.aperture import Clean
 from tracker.band import RINGS, Band
 from tracker.peak import SATURATION
+from tracker.reducer import Clean
 
 SURVEY_SIDE = 512
 COEFFICIENTS = (10_000, 20_000, 40_000, 80_000)  # the time per frame is proportional to this
@@ -45,7 +45,7 @@ def survey(pixels: Pixels, pixel_size_nm: float | None) -> Survey:
     """With no pixel size there is no predicted shift either, so nothing is folded."""
     shape = pixels.shape[0], pixels.shape[1]
     whole = Band((min(shape[0], SURVEY_SIDE), min(shape[1], SURVEY_SIDE)), 0.5, reused=False)
-    patch = whole.aperture.clean(pixels)
+    patch = whole.reducer.clean(pixels)
     power = whole.ring_power(np.abs(whole.spectrum(patch)) ** 2)
     quiet = power[NOISE_RINGS][whole.ring_sizes[NOISE_RINGS] > 0]
     floor = max(float(np.percentile(quiet, 25)), LEAKAGE * float(power.max()), 1e-20)
@@ -53,7 +53,7 @@ def survey(pixels: Pixels, pixel_size_nm: float | None) -> Survey:
     signal = np.maximum(power / floor - 1 - 3 / np.sqrt(whole.ring_sizes + 1), 0)
     worth = whole.per_coefficient(signal / (1 + signal / SATURATION)) * whole.used
     band = Band(*_choose(whole, worth, shape, pixel_size_nm))
-    frame = band.aperture.clean(pixels)
+    frame = band.reducer.clean(pixels)
     counts = frame.mean > frame.spread / band.binning / 2
     noise = sqrt(floor) * patch.spread / (frame.mean if counts else frame.spread)
     return Survey(band, noise, counts, featureless=bool(signal[1:].max() < FEATURES))

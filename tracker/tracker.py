@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from protocols.arrays import Pixels, Reals
 from protocols.errors import BadInput
-from tracker.defects import Unusable
+from tracker.flags import MismatchKind, Unusable
 from tracker.match import Expectation, Match, Mismatch
-from tracker.search import NO_MATCH
-from tracker.series import Series
+from tracker.series import TrackedSeries
 from tracker.transfer import Lens
 
 MIN_SIDE = 32
 SETTLED_FRAMES = 6  # a series of this many is the specimen, whatever follows
-STRANGER = "it does not show the specimen of the other frames"
+OTHER_SPECIMEN = Mismatch("it does not show the specimen of the other frames", kind=MismatchKind.OTHER_SPECIMEN)
 
 
 def require_image(frame: ArrayLike, index: int) -> Pixels:
@@ -37,10 +36,10 @@ class Tracker:
 
     def __init__(self, lens: Lens | None = None) -> None:
         self._lens = lens
-        self._series: Series | None = None
-        self._rival: Series | None = None
+        self._series: TrackedSeries | None = None
+        self._rival: TrackedSeries | None = None
         self._shape: tuple[int, ...] = ()
-        self._disowned: dict[int, Mismatch] = {}
+        self._rejected: dict[int, Mismatch] = {}
 
     @property
     def modelled(self) -> bool:
@@ -60,7 +59,7 @@ class Tracker:
     @property
     def restarted(self) -> bool:
         """Whether earlier frames turned out to be the bad ones. The next `refit` says which."""
-        return bool(self._disowned)
+        return bool(self._rejected)
 
     def measure(self, index: int, pixels: Pixels, expected: Expectation) -> Match | Mismatch:
         if min(pixels.shape) < MIN_SIDE:
@@ -96,11 +95,11 @@ class Tracker:
 
         `reconsider` first tests whether the transfer model beats a plain template.
         """
-        disowned, self._disowned = self._disowned, {}
+        rejected, self._rejected = self._rejected, {}
         if self._series is None:
             return {}
-        self._series.refit(expected, self._series.found.keys() if disowned else trusted, reconsider=reconsider)
-        return {**disowned, **self._series.found}
+        self._series.refit(expected, self._series.found.keys() if rejected else trusted, reconsider=reconsider)
+        return {**rejected, **self._series.found}
 
     def doubt_model(self) -> None:
         """The next `refit` that reconsiders tests the transfer model again, even if it has been proven."""
@@ -111,23 +110,27 @@ class Tracker:
         """What this difference of aberrations does to the template, in rad."""
         return self._series.transfer.phase_error(difference) if self._series and self.modelled else 0.0
 
-    def _begin(self, index: int, pixels: Pixels, expected: Expectation) -> Series | Mismatch:
+    def _begin(self, index: int, pixels: Pixels, expected: Expectation) -> TrackedSeries | Mismatch:
         try:
-            return Series(index, pixels, expected, self._lens)
+            return TrackedSeries(index, pixels, expected, self._lens)
         except Unusable as reason:
             return Mismatch(str(reason), empty=True)
 
-    def _challenge(self, series: Series, index: int, pixels: Pixels, expected: Expectation) -> Match | None:
+    def _challenge(self, series: TrackedSeries, index: int, pixels: Pixels, expected: Expectation) -> Match | None:
         """Frames that agree with each other replace fewer frames that do not agree with them."""
         expected = Expectation(expected.shift)  # what was expected rests on the frames that are in doubt
         found = self._rival.measure(index, pixels, expected) if self._rival else None
         if self._rival and isinstance(found, Match):
             self._rival.keep(index)
             if len(self._rival) > len(series):
-                self._disowned |= dict.fromkeys(series.found, Mismatch(STRANGER))
+                self._rejected |= dict.fromkeys(series.found, OTHER_SPECIMEN)
                 self._series, self._rival = self._rival, None
                 return found
-        elif not self._rival or (len(self._rival) == 1 and found == Mismatch(NO_MATCH)):
+        elif not self._rival or (len(self._rival) == 1 and _has_no_peak(found)):
             begun = self._begin(index, pixels, expected)
-            self._rival = begun if isinstance(begun, Series) else self._rival
+            self._rival = begun if isinstance(begun, TrackedSeries) else self._rival
         return None
+
+
+def _has_no_peak(found: Match | Mismatch | None) -> bool:
+    return isinstance(found, Mismatch) and found.kind is MismatchKind.NO_PEAK

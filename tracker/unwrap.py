@@ -8,7 +8,7 @@ import numpy as np
 
 from protocols.arrays import Complexes, Pixels
 from tracker.band import Band
-from tracker.defects import Unusable
+from tracker.flags import Unusable
 from tracker.search import SIGNIFICANT
 
 MAY_WRAP = 0.15  # of the field: the alias of a smaller shift would leave too little overlap for a peak
@@ -32,7 +32,7 @@ class Unwrapper:
 
     def _whitened(self, pixels: Pixels) -> Complexes:
         band = self._whole
-        spectrum = band.spectrum(band.aperture.clean(pixels))
+        spectrum = band.spectrum(band.reducer.clean(pixels))
         size = np.abs(spectrum)
         whitened: Complexes = spectrum * band.used / (size + np.median(size))
         return whitened

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from math import log
 
-from agent.calibration.bench import Bench, Unmeasured
-from agent.calibration.response import PROBE_TILT
+from agent.calibration.column import UncalibratedColumn, Unmeasured
 from agent.calibration.series import CalibrationSeries
-from agent.estimation.observation import Trial
+from agent.control.response import PROBE_TILT
+from agent.estimation.observation import KnobTrial
 from protocols import Knob, NoEstimate
 
 SETTLED = 2e-4  # of a step: the largest swings of a run move the image by 50 nm, and a stage shakes by 0.01 nm
@@ -22,20 +22,20 @@ class Unsettled(NoEstimate):
     """The frames so far were taken too soon after their tilts."""
 
 
-async def settling(bench: Bench, series: CalibrationSeries) -> float:
+async def settling(column: UncalibratedColumn, series: CalibrationSeries) -> float:
     """The wait after which a swing of the tilt is over. It is never shorter than the declared one."""
-    wait, lags = bench.description.settle_s, dict[float, float]()
-    tilt = max((entry.tilt for entry in series.pipeline.ledger.entries if not entry.reason), key=abs)
+    wait, lags = column.description.settle_s, dict[float, float]()
+    tilt = max((entry.tilt for entry in series.pipeline.frame_log.entries if not entry.reason), key=abs)
     tilt = series.last_tilt if abs(series.last_tilt) > abs(tilt) / 2 else tilt * 1j
     while True:
         swing, tilt = -tilt - series.last_tilt, -tilt
-        found = await series.trial(tilt, Trial(Knob.BEAM_TILT, abs(swing) / 4), wait)
+        found = await series.trial(tilt, KnobTrial(Knob.BEAM_TILT, abs(swing) / 4), wait)
         lag, sigma = (-(found[0] / swing).real, found[1] / abs(swing)) if found else (1.0, 0.0)
         if lag <= VISIBLE + SIGMAS * sigma:
             return _extrapolated(lags, wait)
         lags |= {wait: lag} if found else {}
-        if (wait := max(SHORTEST_S, 2 * wait)) > bench.patient_s:
-            raise Unsettled(f"the beam tilt has not settled after {bench.patient_s:g} s; check the deflectors")
+        if (wait := max(SHORTEST_S, 2 * wait)) > column.patient_s:
+            raise Unsettled(f"the beam tilt has not settled after {column.patient_s:g} s; check the deflectors")
 
 
 def _extrapolated(lags: dict[float, float], unseen_at: float) -> float:
@@ -47,19 +47,19 @@ def _extrapolated(lags: dict[float, float], unseen_at: float) -> float:
     return min(max(needed, 1.5 * unseen_at), 2 * unseen_at)
 
 
-async def backlash(bench: Bench, series: CalibrationSeries, name: str) -> tuple[float, float]:
+async def backlash(column: UncalibratedColumn, series: CalibrationSeries, name: str) -> tuple[float, float]:
     """The dead travel and the approach that cures it, in the setting's own units, from frames reached from above."""
-    approaches, knob = bench.controls.approaches, Knob.BEAM_TILT if name == PROBE_TILT else Knob(name)
+    approaches, knob = column.controls.approaches, Knob.BEAM_TILT if name == PROBE_TILT else Knob(name)
     gain, generous = series.gain(name)[0], approaches[name]
     approaches[name] = -generous
     if name != PROBE_TILT:
-        await bench.offset({knob: 0j})
-    trials = [await series.trial(1j * series.last_tilt, Trial(knob, generous * gain.most)) for _ in range(TRIALS)]
+        await column.offset({knob: 0j})
+    trials = [await series.trial(1j * series.last_tilt, KnobTrial(knob, generous * gain.most)) for _ in range(TRIALS)]
     approaches[name] = generous
     if name != PROBE_TILT:
-        await bench.offset({knob: 0j})
+        await column.offset({knob: 0j})
     if not (found := [each for each in trials if each]):
-        raise Unmeasured(f"the frames were flagged: {series.pipeline.ledger.entries[-1].reason}")
+        raise Unmeasured(f"the frames were flagged: {series.pipeline.frame_log.entries[-1].reason}")
     difference = gain.inverse(sum(effect for effect, _ in found) / len(found))
     sigma = min(each for _, each in found) / gain.least  # the frames share the error of what they are compared with
     dead_travel = max(abs(difference.real), abs(difference.imag))

@@ -7,14 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
-from agent.calibration.bench import Bench, Progress, Unmeasured
-from agent.calibration.file import Calibration
+from agent.calibration.column import Progress, UncalibratedColumn, Unmeasured
 from agent.calibration.lag import LONGEST_S, Unsettled
-from agent.calibration.response import PROBE_TILT, Behaviour, Response
 from agent.calibration.stages import measure
 from agent.config import Config
+from agent.control.calibration_file import Calibration
 from agent.control.controls import Controls, with_knobs
 from agent.control.readback import knobs_astray
+from agent.control.response import PROBE_TILT, Behaviour, Response
 from agent.control.signals import stop_on_signals
 from agent.control.stopping import until_stopped
 from agent.events import EventStream, Notice
@@ -58,15 +58,15 @@ async def calibrate(
     with ThreadPoolExecutor(1, "numerics") as worker, ExitStack() as stack:
         async with client.control():
             controls = Controls(client, (await client.status()).optics)
-            bench, found = Bench(controls, config, worker, say, progress), dict[str, Response]()
-            if not bench.room(Knob.DEFOCUS):
+            column, found = UncalibratedColumn(controls, config, worker, say, progress), dict[str, Response]()
+            if not column.room(Knob.DEFOCUS):
                 raise BadInput("calibration needs the focus knob, which the microscope or the [limits] do not allow")
             say(f"Calibrating {client.description.name} against its focus scale, which is the trusted reference")
             say(f"The knobs will be put back to: {_settings(controls)}")
             if journal:
                 entry = journal_entry("calibration", client.description, controls.before, say, after=controls.before)
                 controls.journal = stack.enter_context(entry)
-            work = asyncio.ensure_future(_measure(bench, found))
+            work = asyncio.ensure_future(_measure(column, found))
             try:
                 await until_stopped(work, stop)
             finally:
@@ -78,31 +78,31 @@ async def calibrate(
         except NoEstimate as error:
             remedy = f". {USE_A_SPECIMEN}" * isinstance(error, Unmeasured)
             raise NoEstimate(f"no calibration: {error}{remedy}. The knobs are as they were") from error
-    return Calibration.of(client.description, behaviour, bench.frames)
+    return Calibration.of(client.description, behaviour, column.frames)
 
 
-async def _measure(bench: Bench, found: dict[str, Response]) -> Behaviour:
-    await bench.controls.blank(False)
+async def _measure(column: UncalibratedColumn, found: dict[str, Response]) -> Behaviour:
+    await column.controls.blank(False)
     while True:
         try:
-            behaviour = await measure(bench)
+            behaviour = await measure(column)
             break
         except Unsettled:
-            if 4 * bench.patient_s > LONGEST_S:
+            if 4 * column.patient_s > LONGEST_S:
                 raise
-            bench.patient_s *= 4
-            bench.say(f"The tilt settles slowly. Starting again, with a wait of {bench.patient_s:g} s")
+            column.patient_s *= 4
+            column.say(f"The tilt settles slowly. Starting again, with a wait of {column.patient_s:g} s")
     found |= behaviour.responses
-    bench.controls.approaches |= behaviour.approaches
-    _advise_on_reach(bench, found[PROBE_TILT])
+    column.controls.approaches |= behaviour.approaches
+    _advise_on_reach(column, found[PROBE_TILT])
     return behaviour
 
 
-def _advise_on_reach(bench: Bench, probe: Response) -> None:
+def _advise_on_reach(column: UncalibratedColumn, probe: Response) -> None:
     """Coma shows in the tilt squared, so a limit in too small a unit costs far more frames than it seems to."""
-    run_up, wanted = abs(bench.controls.run_up(PROBE_TILT)), bench.config.pattern.max_tilt_mrad
-    if (reach := 1e3 * (bench.description.max_probe_tilt - run_up) * probe.gain.least) < AMPLE * wanted:
-        bench.say(
+    run_up, wanted = abs(column.controls.run_up(PROBE_TILT)), column.config.pattern.max_tilt_mrad
+    if (reach := 1e3 * (column.description.max_probe_tilt - run_up) * probe.gain.least) < AMPLE * wanted:
+        column.say(
             f"Warning: the microscope's limit allows probe tilts of only {reach:.1f} true mrad, and a run may need "
             f"{wanted:g} to confirm the coma. That is {wanted / probe.gain.least + 1e3 * run_up:.1f} nominal mrad: "
             "if the column can take it, raise the bridge's limit"

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.calibration.bench import Bench, Unmeasured
-from agent.calibration.response import MOST_UNEVEN, PROBE_TILT, LinearMap
+from agent.calibration.column import UncalibratedColumn, Unmeasured
+from agent.control.response import MOST_UNEVEN, PROBE_TILT, LinearMap
 from agent.estimation.observation import Observation
 from agent.estimation.regression import Regression, Tail, learn
 from protocols import Knob, NoEstimate
@@ -57,12 +57,12 @@ class _Cross:
     field_nm: float
 
 
-async def rough_map(bench: Bench) -> RoughMap:
+async def rough_map(column: UncalibratedColumn) -> RoughMap:
     failures = []
     for near, far in FOCI_NM:
-        share = min(1.0, bench.free(Knob.DEFOCUS) / max(abs(near), abs(far)))
+        share = min(1.0, column.free(Knob.DEFOCUS) / max(abs(near), abs(far)))
         try:
-            return await _between(bench, [share * near, share * far])
+            return await _between(column, [share * near, share * far])
         except Unmeasured as error:
             failures.append(error)
     raise failures[0]
@@ -73,21 +73,21 @@ def require_even(name: str, gain: LinearMap) -> None:
         raise NoEstimate(f"the {name.replace('_', ' ')} moves the image along one line only; check both of its coils")
 
 
-async def _between(bench: Bench, foci: list[float]) -> RoughMap:
-    size, crosses = min(FIRST_TILT, bench.room(PROBE_TILT) / 2 / GROWTH), []
+async def _between(column: UncalibratedColumn, foci: list[float]) -> RoughMap:
+    size, crosses = min(FIRST_TILT, column.room(PROBE_TILT) / 2 / GROWTH), []
     for count in range(1, MOST_ROUNDS + 1):
-        bench.controls.approaches[PROBE_TILT] = size / 2
+        column.controls.approaches[PROBE_TILT] = size / 2
         for focus, tilts in zip(foci, TILTS, strict=True):
-            await bench.offset({Knob.DEFOCUS: focus})
-            frames = [await bench.expose(size * tilt) for tilt in tilts]
-            crosses.append(await bench.compute(_tracked, frames, focus, bench.description.mode.pixel_size_nm))
-        found = await bench.compute(_regressed, crosses)
+            await column.offset({Knob.DEFOCUS: focus})
+            frames = [await column.expose(size * tilt) for tilt in tilts]
+            crosses.append(await column.compute(_tracked, frames, focus, column.description.mode.pixel_size_nm))
+        found = await column.compute(_regressed, crosses)
         # One round leaves no residuals to speak of, and on a weak coil it may lie within the backlash.
         if count > 1 and found.sigma < GOOD_ENOUGH * found.gain.most:
             break
         at_most = found.gain.most + 3 * found.sigma
         shift_nm = found.lens.most + max(map(abs, foci)) * at_most
-        room = bench.room(PROBE_TILT, at_most) / 1.75  # the rest is for the approach
+        room = column.room(PROBE_TILT, at_most) / 1.75  # the rest is for the approach
         size = min(GROWTH * size, LARGEST_TILT / at_most, FIELD_SHARE * found.field_nm / shift_nm, room)
         foci.reverse()
         if at_most < 1 / GROWTH / 2:

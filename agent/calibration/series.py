@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.calibration.bench import Bench, Unmeasured
-from agent.calibration.response import PROBE_TILT, LinearMap
+from agent.calibration.column import UncalibratedColumn, Unmeasured
 from agent.calibration.rough_map import RoughMap
 from agent.control.controls import with_knobs
+from agent.control.response import PROBE_TILT, LinearMap
 from agent.control.tilts import Tilts
-from agent.estimation.doubts import doubt
-from agent.estimation.observation import Known, Setup, Trial
+from agent.estimation.observation import KnobTrial, Known, Setup
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.states import PROBE_MAP, UNCALIBRATED, gain_of
+from agent.estimation.validity import check_validity
 from protocols import Knob, Optics
 from protocols.arrays import Reals
 
@@ -28,8 +28,8 @@ SPARE_FRAMES = 4  # that may be flagged at one setting
 class CalibrationSeries:
     """The filter counts tilts by the rough map, and the other knobs in their own units."""
 
-    def __init__(self, bench: Bench, rough: RoughMap) -> None:
-        self._bench, self._rough, description = bench, rough, bench.description
+    def __init__(self, column: UncalibratedColumn, rough: RoughMap) -> None:
+        self._column, self._rough, description = column, rough, column.description
         error = max(UNCALIBRATED, 2 * rough.sigma / rough.gain.least)
         sigmas = {"tilt_scale": [error], "tilt_angle": [error], "tilt_skew": [error] * 2, "tilt_cubic": [CUBIC]}
         sigmas |= {"tilt_shift": [TILT_SHIFT_NM] * 4}
@@ -37,22 +37,22 @@ class CalibrationSeries:
         wide = {name: Known([0.0] * len(each), each) for name, each in sigmas.items()}
         mode = description.mode
         setup = Setup(mode.voltage_kv, mode.pixel_size_nm, description.cs_nm, error, method="combined", instrument=wide)
-        self.pipeline = Pipeline(bench.config, setup)
-        self.max_tilt = bench.free(PROBE_TILT, rough.gain.most) * rough.gain.least
+        self.pipeline = Pipeline(column.config, setup)
+        self.max_tilt = column.free(PROBE_TILT, rough.gain.most) * rough.gain.least
         self._tilts = Tilts(self.pipeline, self, AIMS)
 
     @property
     def in_effect(self) -> Optics:
-        controls = self._bench.controls
+        controls = self._column.controls
         return self._counted(controls.in_effect(controls.settings))
 
     @property
     def last_tilt(self) -> complex:
-        return self.pipeline.ledger.entries[-1].tilt
+        return self.pipeline.frame_log.entries[-1].tilt
 
     def state(self, name: str) -> tuple[Reals, Reals]:
         """The parts of a state, and their sigmas."""
-        where, belief = self.pipeline.instrument.states.slots[name], self.pipeline.history.belief
+        where, belief = self.pipeline.instrument.states.slots[name], self.pipeline.kalman.belief
         return belief.mean[where], belief.sigma[where]
 
     def gain(self, name: str) -> tuple[LinearMap, float]:
@@ -69,41 +69,45 @@ class CalibrationSeries:
         for _ in range(frames + SPARE_FRAMES):
             if not frames:
                 break
-            frames -= await self.expose(await self._bench.compute(self._tilts.next, []))
+            frames -= await self.expose(await self._column.compute(self._tilts.next, []))
         if frames:
-            ledger = self.pipeline.ledger
-            raise Unmeasured(f"most frames were flagged: {ledger.commonest_reason(len(ledger.entries) - SPARE_FRAMES)}")
+            frame_log = self.pipeline.frame_log
+            raise Unmeasured(
+                f"most frames were flagged: {frame_log.commonest_reason(len(frame_log.entries) - SPARE_FRAMES)}"
+            )
 
     async def review(self) -> None:
-        await self._bench.compute(self.pipeline.review)
+        await self._column.compute(self.pipeline.review)
 
     async def require_reliable(self) -> None:
         await self.review()
-        if found := await self._bench.compute(doubt, self.pipeline):
+        if found := await self._column.compute(check_validity, self.pipeline):
             raise Unmeasured(found.message)
 
-    async def trial(self, tilt: complex, trial: Trial, settle_s: float | None = None) -> tuple[complex, float] | None:
+    async def trial(
+        self, tilt: complex, trial: KnobTrial, settle_s: float | None = None
+    ) -> tuple[complex, float] | None:
         """By how much a knob's effect differs in this one frame, and one sigma of that. None if it was flagged."""
         await self.expose(tilt, settle_s, trial)
         await self.review()
-        history = self.pipeline.history
+        kalman = self.pipeline.kalman
         return (
-            history.fit.trial(len(history.samples) - 1)
-            if history.fit and not self.pipeline.ledger.entries[-1].reason
+            kalman.fit.trial(len(kalman.samples) - 1)
+            if kalman.fit and not self.pipeline.frame_log.entries[-1].reason
             else None
         )
 
-    async def expose(self, tilt: complex, settle_s: float | None = None, trial: Trial | None = None) -> bool:
+    async def expose(self, tilt: complex, settle_s: float | None = None, trial: KnobTrial | None = None) -> bool:
         """Says whether the tracker found the frame."""
-        frame = await self._bench.expose(self._rough.gain.inverse(tilt), settle_s)
+        frame = await self._column.expose(self._rough.gain.inverse(tilt), settle_s)
 
         def digest() -> bool:
             found = self.pipeline.add(replace(frame, optics=self._counted(frame.optics), trial=trial))
             self._tilts.learn()
-            self.pipeline.tidy()
+            self.pipeline.refit_if_due()
             return found.shift_x_nm is not None
 
-        return await self._bench.compute(digest)
+        return await self._column.compute(digest)
 
     def _counted(self, own: Optics) -> Optics:
         gain = self._rough.gain

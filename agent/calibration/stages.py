@@ -7,11 +7,11 @@ from math import sqrt
 
 import numpy as np
 
-from agent.calibration.bench import Bench
+from agent.calibration.column import UncalibratedColumn
 from agent.calibration.lag import backlash, settling
-from agent.calibration.response import MOST_UNEVEN, PROBE_TILT, Behaviour, Response
 from agent.calibration.rough_map import GROWTH, RoughMap, require_even, rough_map
 from agent.calibration.series import CalibrationSeries
+from agent.control.response import MOST_UNEVEN, PROBE_TILT, Behaviour, Response
 from agent.estimation.observation import Known
 from agent.estimation.states import PIXEL
 from protocols import Knob, NoEstimate
@@ -34,60 +34,60 @@ class _Steps:
 STEPS = {Knob.BEAM_TILT: _Steps(0.4e-3, 1.5e-3), Knob.STIGMATOR: _Steps(40.0, 200.0), Knob.COMA: _Steps(800.0, 8000.0)}
 
 
-async def measure(bench: Bench) -> Behaviour:
+async def measure(column: UncalibratedColumn) -> Behaviour:
     """Each stage may go further than the last, because it knows more. The knobs are left where they end."""
-    approaches, knobs = bench.controls.approaches, [knob for knob in STEPS if bench.room(knob)]
-    bench.say("Finding the size of the tilt's unit, from small steps up")
-    rough = await rough_map(bench)
-    approaches[PROBE_TILT] = min(TILT_APPROACH / rough.gain.least, bench.room(PROBE_TILT, rough.gain.most) / 4)
+    approaches, knobs = column.controls.approaches, [knob for knob in STEPS if column.room(knob)]
+    column.say("Finding the size of the tilt's unit, from small steps up")
+    rough = await rough_map(column)
+    approaches[PROBE_TILT] = min(TILT_APPROACH / rough.gain.least, column.room(PROBE_TILT, rough.gain.most) / 4)
     units = {knob: rough.gain.most if knob is Knob.BEAM_TILT else 1.0 for knob in knobs}
-    steps = {knob: min(STEPS[knob].first / units[knob], bench.room(knob, units[knob]) / 3) for knob in knobs}
+    steps = {knob: min(STEPS[knob].first / units[knob], column.room(knob, units[knob]) / 3) for knob in knobs}
     approaches |= {
         knob: min(step, approaches[PROBE_TILT] if knob is Knob.BEAM_TILT else step) for knob, step in steps.items()
     }
 
-    series = CalibrationSeries(bench, rough)
-    bench.say("Measuring the tilts and the pixel size, at two foci")
-    for defocus_nm, frames in zip(_foci(bench, rough), (FIRST_FRAMES, SECOND_FRAMES), strict=True):
-        focus = float(np.clip(defocus_nm - rough.defocus_nm, -bench.free(Knob.DEFOCUS), bench.free(Knob.DEFOCUS)))
-        await bench.offset({Knob.DEFOCUS: focus, **dict.fromkeys(knobs, 0j)})
+    series = CalibrationSeries(column, rough)
+    column.say("Measuring the tilts and the pixel size, at two foci")
+    for defocus_nm, frames in zip(_foci(column, rough), (FIRST_FRAMES, SECOND_FRAMES), strict=True):
+        focus = float(np.clip(defocus_nm - rough.defocus_nm, -column.free(Knob.DEFOCUS), column.free(Knob.DEFOCUS)))
+        await column.offset({Knob.DEFOCUS: focus, **dict.fromkeys(knobs, 0j)})
         await series.take(frames)
         await series.review()
     await series.require_reliable()
 
-    bench.say("Measuring settling and backlash")
-    settle_s = await settling(bench, series)
-    lags = {name: await backlash(bench, series, name) for name in (PROBE_TILT,)}
+    column.say("Measuring settling and backlash")
+    settle_s = await settling(column, series)
+    lags = {name: await backlash(column, series, name) for name in (PROBE_TILT,)}
     if knobs:
-        bench.say(f"Measuring the knobs: {', '.join(knob.replace('_', ' ') for knob in knobs)}")
-        await _step_knobs(bench, series, steps)
+        column.say(f"Measuring the knobs: {', '.join(knob.replace('_', ' ') for knob in knobs)}")
+        await _step_knobs(column, series, steps)
     lags |= {
-        knob: lags[PROBE_TILT] if knob is Knob.BEAM_TILT else await backlash(bench, series, knob) for knob in knobs
+        knob: lags[PROBE_TILT] if knob is Knob.BEAM_TILT else await backlash(column, series, knob) for knob in knobs
     }
     await series.require_reliable()
     return Behaviour({name: _response(series, name, *lag) for name, lag in lags.items()}, settle_s, _instrument(series))
 
 
-def _foci(bench: Bench, rough: RoughMap) -> list[float]:
+def _foci(column: UncalibratedColumn, rough: RoughMap) -> list[float]:
     """Underfocus at which fine detail is spread over a small part of the field only."""
-    mode = bench.description.mode
+    mode = column.description.mode
     fitting_nm = rough.field_nm * mode.pixel_size_nm / wavelength_nm(mode.voltage_kv) / 2
     return [share * min(USUAL_DEFOCUS_NM, fitting_nm) for share in FOCI]
 
 
-async def _step_knobs(bench: Bench, series: CalibrationSeries, steps: dict[Knob, float]) -> None:
+async def _step_knobs(column: UncalibratedColumn, series: CalibrationSeries, steps: dict[Knob, float]) -> None:
     """All at once, along x and then along y. A knob that did too little takes a larger step."""
     for _ in range(MOST_STEPS):
         for axis in (1, 1j):
-            await bench.offset({knob: axis * step for knob, step in steps.items()})
+            await column.offset({knob: axis * step for knob, step in steps.items()})
             await series.take(STEP_FRAMES)
             await series.review()
-        await bench.offset(dict.fromkeys(steps, 0j))
+        await column.offset(dict.fromkeys(steps, 0j))
         larger = {}
         for knob, step in steps.items():
             gain, error = series.gain(knob)
             at_most = gain.most + 3 * error * gain.least
-            wanted = min(GROWTH * step, STEPS[knob].largest / at_most, bench.free(knob, at_most) / sqrt(2))
+            wanted = min(GROWTH * step, STEPS[knob].largest / at_most, column.free(knob, at_most) / sqrt(2))
             if error > GOOD_ENOUGH and wanted > 1.5 * step:
                 larger[knob] = wanted
         if not (steps := larger):
@@ -116,7 +116,7 @@ def _response(series: CalibrationSeries, name: str, dead_travel: float, approach
 
 def _apparent_tilt_error(series: CalibrationSeries) -> float:
     """Of the tilts as the camera shows them. The pixel's own error is stored apart, and a run adds it again."""
-    states, covariance = series.pipeline.instrument.states, series.pipeline.history.belief.covariance
+    states, covariance = series.pipeline.instrument.states, series.pipeline.kalman.belief.covariance
     identity = np.eye(states.size)
     rows = identity[states.index(["tilt_scale", "tilt_skew"])] + identity[states.index(PIXEL)]
     return float(max(*np.sqrt((rows @ covariance @ rows.T).diagonal()), *series.state("tilt_angle")[1]))

@@ -6,8 +6,8 @@ from cmath import phase
 from collections.abc import Iterator
 from math import degrees, hypot
 
-from agent.calibration.file import Calibration
-from agent.calibration.response import Response
+from agent.control.calibration_file import Calibration
+from agent.control.response import Response
 
 GOOD_ENOUGH = 3e-3  # of the tilt map
 

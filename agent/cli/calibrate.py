@@ -31,10 +31,10 @@ def calibrate(
     as_json: Json = False,
 ) -> None:
     """Measure what the knobs do, against the focus scale, and put them back."""
-    from agent.calibration.file import add_calibration, require_addable
     from agent.calibration.procedure import calibrate_at
     from agent.calibration.summary import summarise_calibration
     from agent.config import load_config
+    from agent.control.calibration_file import add_calibration, require_addable
     from protocols.client import run_async
 
     settings, site = load_config(config), site_for(connect, keys)

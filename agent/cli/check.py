@@ -14,7 +14,7 @@ from protocols import MicroscopeError
 from protocols.options import DEFAULT_ADDRESS, Keys
 
 if TYPE_CHECKING:
-    from protocols.conformance import Result
+    from protocols.conformance import CheckResult
 
 SETTINGS = {"epilog": f"Example: tiltloop check --connect {DEFAULT_ADDRESS}"}
 
@@ -46,11 +46,11 @@ def check(connect: Connect = None, keys: Keys = None, as_json: Json = False) -> 
         raise typer.Exit(MicroscopeError.exit_code)
 
 
-def check_line(result: Result) -> str:
+def check_line(result: CheckResult) -> str:
     return f"{result.verdict.upper():<5} {result.name:<14} {printable(result.detail)}"
 
 
-def failure_of(results: list[Result]) -> str | None:
+def failure_of(results: list[CheckResult]) -> str | None:
     """Returns the checks that failed in words, or None."""
     failed = [result.name for result in results if result.verdict == "fail"]
     return f"the server fails: {', '.join(failed)}; see docs/how-to/drivers.md" if failed else None

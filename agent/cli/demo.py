@@ -19,15 +19,15 @@ from agent.labs import Lab, lab_config
 from protocols import BadInput
 
 if TYPE_CHECKING:
-    from agent.calibration.file import Calibration
     from agent.config import Config
+    from agent.control.calibration_file import Calibration
 
 SETTINGS = {"epilog": "Example: tiltloop demo --seed 3 --specimen carbon"}
 CALIBRATION_FILE = "calibration.toml"
 DEFAULT_LAB = Lab.CRYO_300KV
 
 
-class Specimen(StrEnum):
+class SpecimenName(StrEnum):
     GOLD = "gold"
     CARBON = "carbon"
     CRYSTAL = "crystal"
@@ -43,7 +43,7 @@ def demo(
     lab: Annotated[
         Lab | None, typer.Option(help=f"A microscope with its target and tolerances; {DEFAULT_LAB} if not given.")
     ] = None,
-    specimen: Annotated[Specimen | None, typer.Option(help="The lab's own if not given.")] = None,
+    specimen: Annotated[SpecimenName | None, typer.Option(help="The lab's own if not given.")] = None,
     microscope: Annotated[Microscope, typer.Option(help="Our simulator, or a third party's.")] = Microscope.SIM,
     miscalibrated: Annotated[
         bool, typer.Option("--miscalibrated", help="Knobs with wrong axes and scales, which are calibrated first.")
@@ -60,9 +60,9 @@ def demo(
     """Start a misaligned virtual microscope, correct it, and show before and after."""
     from msgspec.structs import replace
 
-    from agent.calibration.file import Calibrations, add_calibration
     from agent.cli.summary import print_result
     from agent.config import load_config
+    from agent.control.calibration_file import Calibrations, add_calibration
     from agent.control.commands import align_at
     from agent.control.session import Job
     from agent.demo import demo_microscope, import_report_meanwhile, new_folder, save_scored
@@ -95,7 +95,7 @@ def demo(
 
 
 def _command(
-    microscope: Microscope, lab: Lab | None, specimen: Specimen | None, seed: int, miscalibrated: bool
+    microscope: Microscope, lab: Lab | None, specimen: SpecimenName | None, seed: int, miscalibrated: bool
 ) -> tuple[str, list[str]]:
     from agent.demo import TRUTH_FILE
 

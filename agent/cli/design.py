@@ -12,7 +12,7 @@ import typer
 
 from agent.cli.options import ConfigFile, Json, Seed
 from agent.cli.output import print_json, printable
-from agent.design.method import DEFAULT_HORIZON, DEFAULT_STARTS, MAX_HORIZON, MAX_STARTS, Method, Search
+from agent.design.method import DEFAULT_HORIZON, DEFAULT_STARTS, MAX_HORIZON, MAX_STARTS, Search, SearchMethod
 from protocols.errors import BadInput
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ SETTINGS = {"epilog": "Example: tiltloop design --out tilts.csv"}
 
 Out = Annotated[Path | None, typer.Option(metavar="CSV", help="Save the pattern as a tilt table.")]
 MethodName = Annotated[
-    Method | None,
+    SearchMethod | None,
     typer.Option(help="The whole sequence at once (the default), the paper's receding horizon, or a baseline."),
 ]
 Horizon = Annotated[

@@ -36,9 +36,9 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Measure and correct defocus, astigmatism and coma."""
-    from agent.calibration.file import load_calibrations
     from agent.cli.summary import print_result
     from agent.config import load_config
+    from agent.control.calibration_file import load_calibrations
     from agent.control.commands import align_at
     from agent.control.session import Job
     from agent.files.export import check_output_path, save_result

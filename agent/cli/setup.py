@@ -22,10 +22,10 @@ from protocols import BadInput, MicroscopeError, NoEstimate
 from protocols.options import DEFAULT_ADDRESS, Keys
 
 if TYPE_CHECKING:
-    from agent.calibration.file import Calibration
     from agent.config import Config
+    from agent.control.calibration_file import Calibration
     from agent.results import Result
-    from protocols.conformance import Result as Check
+    from protocols.conformance import CheckResult
 
 SETTINGS = {"epilog": f"Example: tiltloop setup --connect {DEFAULT_ADDRESS}"}
 STEPS = ("Look", "Check", "Calibrate", "Measure only")
@@ -44,9 +44,9 @@ def setup(
     Says what each step will move, asks first, and puts everything back. Saves the address, the keys and the
     calibration in a site file, so that other commands need no options.
     """
-    from agent.calibration.file import add_calibration, require_addable
     from agent.cli.setup_moves import moves_of_calibration, moves_of_check, moves_of_measurement
     from agent.config import load_config
+    from agent.control.calibration_file import add_calibration, require_addable
     from agent.control.signals import interrupt_on_signals
 
     settings, site, dialogue = load_config(config), site_for(connect, keys), _Dialogue(yes, as_json)
@@ -127,7 +127,7 @@ def _print_progress(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
-def _check(site: Site, dialogue: _Dialogue) -> list[Check]:
+def _check(site: Site, dialogue: _Dialogue) -> list[CheckResult]:
     from protocols.conformance import Probe, run_checks
     from protocols.conformance.checks import CHECKS
 
@@ -159,7 +159,7 @@ def _calibrate(site: Site, config: Config, dialogue: _Dialogue) -> Calibration:
 
 
 def _measure(site: Site, config: Config, calibration: Path, dialogue: _Dialogue) -> Result:
-    from agent.calibration.file import load_calibrations
+    from agent.control.calibration_file import load_calibrations
     from agent.control.commands import align_at
     from agent.control.session import Job
     from agent.display.summary import summarise

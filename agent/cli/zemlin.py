@@ -43,7 +43,7 @@ def zemlin(
     from agent.files.metadata import imaging_conditions, require_possible
     from agent.files.saving import check_output_path, save_bytes
     from agent.files.tilt_table import read_tilt_table
-    from agent.zemlin import Series, measure_series
+    from agent.zemlin import TableauSeries, measure_series
 
     require_possible(kv, pixel_size_nm, cs_mm)
     anisotropy = _anisotropy(anisotropy_percent, anisotropy_deg)
@@ -56,7 +56,7 @@ def zemlin(
         conditions = imaging_conditions(stack, kv, pixel_size_nm)
         table = read_tilt_table(tilts, len(stack)) if tilts else None
         times_s = table.times_s if table and table.times_s is not None else conditions.times_s
-        series = Series(
+        series = TableauSeries(
             stack,
             list(table.tilts) if table else [0j] * len(stack),
             [k * config.pattern.frame_period_s for k in range(len(stack))] if times_s is None else list(times_s),

@@ -6,9 +6,9 @@ from collections import deque
 from dataclasses import replace
 from math import hypot
 
-from agent.calibration.response import PROBE_TILT, Behaviour, Response
 from agent.config import Limits
 from agent.control.controls import MARGIN, Controls, Moves, with_knobs
+from agent.control.response import PROBE_TILT, Behaviour, Response
 from agent.estimation.observation import Known, Observation, Setup
 from agent.estimation.states import gain_of
 from protocols import Knob, KnobLimit, Optics
@@ -17,7 +17,7 @@ from protocols.client import Client
 AGEING, KNOB_AGEING = 3e-4, 0.01  # one sigma of how the tilts and the other knobs may have changed since a calibration
 
 
-class Column:
+class CalibratedColumn:
     """Several exposures may be under way. The client holds the lease. With no `behaviour`, the knobs count as true.
 
     `before` is what the microscope read when control was taken, and the total limits count from `origin`.

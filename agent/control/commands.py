@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
-from agent.control.conduct import Method, conduct
-from agent.control.filtering import Filtering
+from agent.control.filter_measurement import FilterMeasurement
 from agent.control.loop import Loop, Measurement
+from agent.control.run_session import Procedure, run_session
 from agent.control.session import Job, Session
 from agent.control.signals import stop_on_signals
-from agent.control.tableaus import Tableaus
-from agent.control.watch import Watch
+from agent.control.tableau_measurement import TableauMeasurement
+from agent.control.watch import WatchLoop
 from agent.estimation.observation import require_method
 from agent.events import EventStream
 from agent.results import Result
@@ -19,9 +19,11 @@ from agent.service.systemd import supervised
 from protocols.client import Client
 
 
-def method_named(name: str) -> Callable[[Session], Method]:
+def method_named(name: str) -> Callable[[Session], Procedure]:
     """Returns what starts the loop with this method. Raises `BadInput` if there is none."""
-    measurement: Callable[[Session], Measurement] = Tableaus if require_method(name) == "zemlin" else Filtering
+    measurement: Callable[[Session], Measurement] = (
+        TableauMeasurement if require_method(name) == "zemlin" else FilterMeasurement
+    )
     return lambda session: Loop(session, measurement(session))
 
 
@@ -32,11 +34,11 @@ async def align_at(
     events: EventStream,
     *,
     watch: bool = False,
-    method: Callable[[Session], Method] | None = None,
+    method: Callable[[Session], Procedure] | None = None,
 ) -> Result:
     with stop_on_signals() as stop:
         async with supervised():
             if watch:
-                return await Watch(address, keys, job, events, stop).run()
+                return await WatchLoop(address, keys, job, events, stop).run()
             async with Client.connect(address, keys) as client:
-                return await conduct(client, job, method or method_named(job.method), events, stop)
+                return await run_session(client, job, method or method_named(job.method), events, stop)

@@ -9,8 +9,8 @@ from dataclasses import replace
 from math import ceil
 from typing import Any
 
-from agent.calibration.response import PROBE_TILT
 from agent.control.readback import Readback
+from agent.control.response import PROBE_TILT
 from agent.control.rounding import Rounding
 from agent.estimation.observation import Observation
 from agent.recording.journal import EntryWriter

@@ -20,7 +20,7 @@ NEGLIGIBLE = 0.1  # of the tolerance; a smaller error, or one within its noise, 
 USABLE_GAIN = 0.5  # a knob that is further than this from its nominal effect is not made up for, but given up
 
 
-class Knobs(Protocol):
+class KnobModel(Protocol):
     @property
     def limits(self) -> Collection[Knob]:
         """Those that may be moved."""
@@ -30,7 +30,7 @@ class Knobs(Protocol):
 
 
 class Corrector:
-    def __init__(self, config: Config, knobs: Knobs, cs_nm: float | None) -> None:
+    def __init__(self, config: Config, knobs: KnobModel, cs_nm: float | None) -> None:
         self._target, self._cs_nm, self._knobs = config.target.defocus_nm, cs_nm, knobs
         self.tolerance, self.risk = config.tolerance.by_name(), 1 - config.tolerance.confidence
         coma = Knob.COMA if Knob.COMA in knobs.limits else Knob.BEAM_TILT

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from agent.control.column import Column
+from agent.control.column import CalibratedColumn
 from agent.estimation.observation import Observation
 from agent.recording.journal import EntryWriter
 from protocols import NoEstimate
@@ -63,7 +63,7 @@ class Dose:
         )
 
 
-class DoseLimitedColumn(Column):
+class DoseLimitedColumn(CalibratedColumn):
     """Holds back each request until the frames so far show that the budget allows it."""
 
     def __init__(self, dose: Dose, *arguments: Any) -> None:

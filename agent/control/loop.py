@@ -26,7 +26,7 @@ class Measurement(Outlook, Protocol):
     def add(self, observation: Observation) -> list[Event]:
         """The quick part of a frame's work."""
 
-    def tidy(self, *, review: bool) -> list[Event]:
+    def refit_if_due(self, *, review: bool) -> list[Event]:
         """The part that can wait. After a `review`, the snapshot is one to act on."""
 
     def snapshot(self) -> Snapshot: ...
@@ -84,7 +84,7 @@ class Loop:
         for event in await session.compute(measurement.add, observation):
             session.emit(event)
         for review in (False, True):  # the filter's own steps only say whether a review is worth its time
-            for event in await session.compute(measurement.tidy, review=review):
+            for event in await session.compute(measurement.refit_if_due, review=review):
                 session.emit(event)
             seen, decision = await session.compute(self._decide)
             if seen.reviewed or not decision:
@@ -94,7 +94,7 @@ class Loop:
 
     def _decide(self) -> tuple[Snapshot, Decision]:
         self._seen = seen = self.measurement.snapshot()
-        if not seen.doubt and seen.witnesses:
+        if not seen.doubt and seen.frames_since_change:
             self._trusted_at = seen.frames
         return seen, self._policy.decide(seen, self._trusted_at)
 

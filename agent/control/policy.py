@@ -13,7 +13,7 @@ from agent.design.planner import NO_STEP, FocusStep
 from agent.estimation.snapshot import Cause, Snapshot
 from protocols import Knob
 
-WITNESSES = 2  # good frames after a correction, before anything more is decided
+VERIFYING_FRAMES = 2  # good frames after a correction, before anything more is decided
 FAIR_TRIAL = 20  # frames before the noise is judged: until then, it is still being learned
 PATIENCE = 12  # frames for which a doubt may last, once there has been a fair trial
 LUCK = 0.15  # the share by which the sigmas foreseen after a fair trial may be too large; it falls with the frames
@@ -57,26 +57,30 @@ class Policy:
         self._session, self._outlook = session, outlook
         self.corrector = Corrector(session.config, session.column, session.setup.cs_nm)
         self._made: list[tuple[Mapping[Knob, complex], Estimate]] = []
-        self._explored, self._witnesses = False, WITNESSES
+        self._explored, self._frames_to_verify = False, VERIFYING_FRAMES
         self._onward: FocusStep | None = None  # what is left of a step that is too large for one move
         self._away = 0  # the latest moves that were made for it
 
     def corrected(self, decision: Decision, before: Snapshot) -> None:
         self._made.append((decision.moves, before.aberrations))
-        self._witnesses, self._onward, self._away = WITNESSES, None, (self._away + 1) * bool(decision.exploring)
+        self._frames_to_verify, self._onward, self._away = (
+            VERIFYING_FRAMES,
+            None,
+            (self._away + 1) * bool(decision.exploring),
+        )
         if step := decision.exploring:
             rest_nm, self._explored = step.nm - decision.moves[Knob.DEFOCUS].real, True
             self._onward = FocusStep(rest_nm, step.frames) if abs(rest_nm) > LEAST_FOCUS_STEP_NM / 2 else None
-            self._witnesses = WITNESSES if self._onward else step.frames
+            self._frames_to_verify = VERIFYING_FRAMES if self._onward else step.frames
 
     def decide(self, seen: Snapshot, trusted_at: int) -> Decision:
         """`trusted_at` is the count of frames when there was last no doubt."""
         session, corrector, estimate = self._session, self.corrector, seen.aberrations
         left = session.most_frames - seen.frames
         current = all(seen.optics[knob] == session.column.in_effect[knob] for knob in Knob)
-        checked = current and seen.witnesses >= self._witnesses and not seen.doubt
+        checked = current and seen.frames_since_change >= self._frames_to_verify and not seen.doubt
         # A correction that no trusted frames have followed is taken back.
-        unchecked = int(bool(self._made) and trusted_at <= session.corrections[-1].after_frame + WITNESSES)
+        unchecked = int(bool(self._made) and trusted_at <= session.corrections[-1].after_frame + VERIFYING_FRAMES)
         unchecked = max(unchecked, self._away)
         tried = seen.frames >= max(FAIR_TRIAL, session.config.pattern.ramp_frames + PATIENCE)
         stuck = tried and seen.frames - trusted_at >= PATIENCE and not session.job.measure_only
@@ -142,7 +146,7 @@ class Policy:
             ]
 
         long = [FocusStep(-min(times * small, LARGEST_FOCUS_STEP_NM), SOON) for times in (2, 6)]
-        for steps, frames in ((long, frames_left), ([FocusStep(-small, WITNESSES + 1)], SOON)):
+        for steps, frames in ((long, frames_left), ([FocusStep(-small, VERIFYING_FRAMES + 1)], SOON)):
             short = short_of(without := sigmas_after(frames))
             for step in steps if short and self._session.column.allowed(Knob.DEFOCUS, -small) else ():
                 reached = sigmas_after(frames, step)

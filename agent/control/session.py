@@ -12,12 +12,12 @@ from typing import ParamSpec, TypeVar
 
 import msgspec
 
-from agent.calibration.file import Calibrations
 from agent.config import Config
+from agent.control.calibration_file import Calibrations
 from agent.control.controls import Moves
 from agent.control.dose import DoseLimitedColumn
 from agent.control.readback import Interference
-from agent.estimation.observation import Carried, Observation, Setup
+from agent.estimation.observation import CarriedState, Observation, Setup
 from agent.events import Corrected, Event, EventStream, Notice, Tracked
 from agent.recording.journal import EntryWriter
 from agent.recording.recorder import Recorder
@@ -38,7 +38,7 @@ class Job:
     record: Path | None = None
     keep_frames: bool = True
     blank_afterwards: bool = False
-    carried: Carried | None = None  # from the previous measurement
+    carried: CarriedState | None = None  # from the previous measurement
     origin: Optics | None = None  # where the total limits count from, if not from here
     calibrations: Calibrations | None = None
     method: str = "combined"

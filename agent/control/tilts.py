@@ -49,20 +49,20 @@ class Tilts:
 
     def next(self, pending: Sequence[complex]) -> complex:
         pipeline = self._pipeline
-        if not (len(pipeline.history) or pending):
+        if not (len(pipeline.kalman) or pending):
             return 0j
-        frame = len(pipeline.history) + len(pending)
+        frame = len(pipeline.kalman) + len(pending)
         limit = self._limit(self._pattern.limit(frame * (CARRIED_RAMP if pipeline.setup.carried else 1)))
         return self._planner().next_tilt(limit, pending, SURE_SHARE * self._field_nm)
 
     def sigmas_after(self, frames: int, step: FocusStep) -> dict[str, float]:
         """In nm, by aberration. The contrast's window is bounded, so later frames only replace its weaker ones."""
-        with_contrast = max(0, MOST_FRAMES + MOST_FRAMES // 6 - len(self._pipeline.history))
+        with_contrast = max(0, MOST_FRAMES + MOST_FRAMES // 6 - len(self._pipeline.kalman))
         return self._planner().sigmas_after(frames, with_contrast, self._limit(self._largest), step)
 
     def learn(self) -> None:
         """From the latest frame. A beam that leaves the view, or an aperture, spoils the large tilts only."""
-        recent = self._pipeline.ledger.entries[-RECENT:]
+        recent = self._pipeline.frame_log.entries[-RECENT:]
         failed = [abs(entry.tilt) for entry in recent if isinstance(entry.found, Mismatch) and entry.exposed]
         if not isinstance(recent[-1].found, Mismatch):
             self._shrinking = False
@@ -78,12 +78,12 @@ class Tilts:
         return self._pipeline.tracker.field_px * self._pipeline.setup.pixel_size_nm
 
     def _planner(self) -> Planner:
-        pipeline, history = self._pipeline, self._pipeline.history
-        steps = np.diff([entry.time_s for entry in pipeline.ledger.entries[-RECENT:]])
+        pipeline, kalman = self._pipeline, self._pipeline.kalman
+        steps = np.diff([entry.time_s for entry in pipeline.frame_log.entries[-RECENT:]])
         dt = float(np.median(steps)) if len(steps) and steps.min() > 0 else self._pattern.frame_period_s
-        tracking = [match.precision.covariance for match in pipeline.ledger.good(-RECENT)] or [np.zeros((2, 2))]
-        noise = history.noise + np.mean(tracking, axis=0) * pipeline.setup.pixel_size_nm**2
-        return Planner(history, self._aims, self._column.in_effect, dt, noise)
+        tracking = [match.precision.covariance for match in pipeline.frame_log.good(-RECENT)] or [np.zeros((2, 2))]
+        noise = kalman.noise + np.mean(tracking, axis=0) * pipeline.setup.pixel_size_nm**2
+        return Planner(kalman, self._aims, self._column.in_effect, dt, noise)
 
     def _limit(self, wanted: float) -> float:
         """Inside the objective aperture, and with the image well inside the field."""
@@ -95,10 +95,10 @@ class Tilts:
 
     def _shift_nm(self, tilt: float) -> float:
         """The largest to expect, in any direction, at this tilt or at half of it."""
-        history = self._pipeline.history
-        settings = history.settings([self._column.in_effect]).repeat(len(_PROBES), axis=0)
+        kalman = self._pipeline.kalman
+        settings = kalman.settings([self._column.in_effect]).repeat(len(_PROBES), axis=0)
         settings[:, 0] = tilt * _PROBES
-        shifts = history.instrument.forward.apparent(history.belief.mean[None], settings)[:2]
+        shifts = kalman.instrument.forward.apparent(kalman.belief.mean[None], settings)[:2]
         rows = shifts.jacobian[1:] - shifts.jacobian[0]
-        sigmas = np.sqrt(np.abs(((rows @ history.belief.covariance) * rows).sum(axis=(1, 2))))
+        sigmas = np.sqrt(np.abs(((rows @ kalman.belief.covariance) * rows).sum(axis=(1, 2))))
         return float((np.linalg.norm(shifts.value[1:] - shifts.value[0], axis=1) + sigmas).max())

@@ -32,7 +32,7 @@ def verdict(measured: Result, decision: Decision, seen: Snapshot, corrector: Cor
         return replace(measured, status="converged", message=message, warnings=warnings)
     if seen.doubt and cause is seen.doubt.cause:
         message = f"no reliable estimate: {seen.doubt.message}"
-        if decision.take_back and not seen.witnesses:
+        if decision.take_back and not seen.frames_since_change:
             message += ". That began with a correction, so a knob may be reversed or miscalibrated"
         result = replace(measured, status="no_estimate", message=message, aberrations={})
     elif measured.exit_code and not decision.take_back and cause is not Cause.DOSE:

@@ -10,16 +10,16 @@ from pathlib import Path
 
 import msgspec
 
-from agent.calibration.file import NotCalibrated
-from agent.control.conduct import conduct
-from agent.control.courtesy import Courtesy
-from agent.control.filtering import Filtering
+from agent.control.calibration_file import NotCalibrated
+from agent.control.filter_measurement import FilterMeasurement
+from agent.control.idle import IdleCheck
 from agent.control.loop import Loop
 from agent.control.readback import knobs_astray, mode_change
+from agent.control.run_session import run_session
 from agent.control.session import Job, Session
-from agent.estimation.carry import carry
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.snapshot import Cause
+from agent.estimation.warm_start import warm_start
 from agent.events import EventStream, Notice
 from agent.recording.numbered import NumberedRecordings
 from agent.results import KnobChange, Result
@@ -48,7 +48,7 @@ class _Last:
         return not (turned or mode_change(self.description.mode, now.mode))
 
 
-class Watch:
+class WatchLoop:
     def __init__(self, address: str, keys: Path | None, job: Job, events: EventStream, stop: asyncio.Event) -> None:
         self._address, self._keys, self._job, self._events, self._stop = address, keys, job, events, stop
         self._last: _Last | None = None
@@ -56,7 +56,7 @@ class Watch:
         self._changed = dict.fromkeys(Knob, 0j)
         self._count = self._take_backs = 0
         self._trouble = ""
-        self._courtesy = Courtesy(job.config.watch)
+        self._idle = IdleCheck(job.config.watch)
         self._recordings = NumberedRecordings(job.record) if job.record else None
         self._due_s = self._dose_e_a2 = self._frame_dose_e_a2 = 0.0
 
@@ -80,7 +80,7 @@ class Watch:
                             break
                         self._due_s = time.monotonic() + self._job.config.watch.interval_s
                         if self._job.config.watch.idle_s:
-                            self._courtesy.left_at(await client.status(passive=True), taken_over=session.taken_over)
+                            self._idle.left_at(await client.status(passive=True), taken_over=session.taken_over)
             except (MicroscopeError, NotCalibrated) as error:
                 if isinstance(error, NotCalibrated) and not self._count:  # later, the operator may come back
                     raise
@@ -102,7 +102,7 @@ class Watch:
         while not self._stop.is_set():
             left_s, reason = self._due_s - time.monotonic(), None
             if settings.idle_s or settings.quiet_hours:
-                reason = self._courtesy.reason_to_wait(client.description, await client.status(passive=True))
+                reason = self._idle.reason_to_wait(client.description, await client.status(passive=True))
             if left_s <= 0 and not reason and client.description.reading_interrupts:
                 reason = await self._last_look(client)
             if left_s <= 0 and not reason:
@@ -120,7 +120,7 @@ class Watch:
         if now.busy and now.age_s <= time.monotonic() - asked:  # a microscope that refused was not interrupted
             self._due_s = time.monotonic() + LEAVE_S
             return f"Someone is using the camera: leaving the microscope alone for {LEAVE_S:g} s"
-        return self._courtesy.reason_to_wait(client.description, now)
+        return self._idle.reason_to_wait(client.description, now)
 
     async def _prune(self) -> None:
         if self._recordings and (keep_gb := self._job.config.watch.keep_gb):
@@ -136,15 +136,15 @@ class Watch:
             job = replace(job, record=self._recordings.next())
         if last and last.still_holds(await client.status(passive=True)):
             pause_s = time.monotonic() - last.ended
-            carried = carry(last.pipeline.history, pause_s) if last.pipeline and pause_s < CARRY_S else None
+            carried = warm_start(last.pipeline.kalman, pause_s) if last.pipeline and pause_s < CARRY_S else None
             job = replace(job, origin=last.origin, carried=carried)
-        begun: list[tuple[Session, Filtering]] = []
+        begun: list[tuple[Session, FilterMeasurement]] = []
 
         def begin(session: Session) -> Loop:
-            begun.append((session, Filtering(session)))
+            begun.append((session, FilterMeasurement(session)))
             return Loop(*begun[0])
 
-        result = await conduct(client, job, begin, self._events, self._stop)
+        result = await run_session(client, job, begin, self._events, self._stop)
         ((session, filtering),) = begun
         column, pipeline = session.column, None if result.exit_code else filtering.pipeline
         origin = job.origin or column.before

@@ -12,7 +12,7 @@ DEFAULT_HORIZON, DEFAULT_STARTS, STARTS_PER_WARM_START = 1, 1000, 10
 MAX_HORIZON, MAX_STARTS = 100, 100_000  # together about 1 GB
 
 
-class Method(StrEnum):
+class SearchMethod(StrEnum):
     SEQUENCE = "sequence"
     HORIZON = "horizon"
     LISSAJOUS = "lissajous"
@@ -21,7 +21,7 @@ class Method(StrEnum):
 
 @dataclass(frozen=True)
 class Search:
-    method: Method
+    method: SearchMethod
     horizon: int
     starts: int
     warm_starts: int
@@ -29,7 +29,7 @@ class Search:
 
     @staticmethod
     def of(
-        method: Method | None = None,
+        method: SearchMethod | None = None,
         horizon: int | None = None,
         starts: int | None = None,
         warm_starts: int | None = None,
@@ -37,8 +37,8 @@ class Search:
     ) -> Search:
         """Fills in the defaults. Any setting of the receding horizon selects that method."""
         receding = (horizon, starts, warm_starts) != (None, None, None)
-        method = method or (Method.HORIZON if receding else Method.SEQUENCE)
-        if receding and method != Method.HORIZON:
+        method = method or (SearchMethod.HORIZON if receding else SearchMethod.SEQUENCE)
+        if receding and method != SearchMethod.HORIZON:
             raise BadInput(f"--horizon, --starts and --warm-starts belong to --method horizon, not to {method}")
         starts = starts or DEFAULT_STARTS
         if warm_starts is None:

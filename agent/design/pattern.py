@@ -13,7 +13,7 @@ from agent.design.baselines import lissajous_points, random_points
 from agent.design.bound import relax
 from agent.design.horizon import receding_horizon
 from agent.design.information import InformationCost
-from agent.design.method import Method, Search
+from agent.design.method import Search, SearchMethod
 from agent.design.problem import Problem, Progress, even_times, silent
 from agent.design.sequence import whole_sequence
 from agent.estimation.kalman import BEYOND_PRECISION
@@ -49,13 +49,13 @@ def design_pattern(config: Config, search: Search, progress: Progress = silent) 
     with _within_precision():
         relaxation = relax(problem, progress)
         match search.method:
-            case Method.SEQUENCE:
+            case SearchMethod.SEQUENCE:
                 tilts = whole_sequence(problem, relaxation, rng, progress)
-            case Method.HORIZON:
+            case SearchMethod.HORIZON:
                 tilts = receding_horizon(problem, search.horizon, search.starts, search.warm_starts, rng, progress)
-            case Method.LISSAJOUS:
+            case SearchMethod.LISSAJOUS:
                 tilts = problem.limits * lissajous_points(problem.frames)
-            case Method.RANDOM:
+            case SearchMethod.RANDOM:
                 tilts = problem.limits * random_points(rng, problem.frames)
         tilts = _rounded_inwards(tilts)
         return tilts, _account(problem, tilts, search.method.value, relaxation.lower_bound, [])

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.estimation.forward import COLUMN
-from agent.estimation.history import History
 from agent.estimation.kalman import Belief, Transition
 from agent.estimation.pixel_prior import allowing_exact_pixel
+from agent.estimation.windowed_filter import WindowedFilter
 from protocols import Knob, Optics
 from protocols.arrays import Complexes, Reals
 
@@ -50,16 +50,16 @@ class Planner:
     `optics` are the knobs of the frames to come, `dt` their spacing in s, and `noise` that of a shift in nm².
     """
 
-    def __init__(self, history: History, tolerance_nm: Mapping[str, float], optics: Optics, dt: float, noise: Reals):
-        self._history, self._optics, self._dt = history, optics, dt
-        self._slots = slots = {name: history.instrument.states.slots[name] for name in tolerance_nm}
-        self._reported = np.eye(history.instrument.states.size)  # any state, but aberrations with these knobs
-        self._reported[history.instrument.states.aberrations] = history.standing(history.belief.mean, optics).jacobian[
-            0
-        ]
+    def __init__(
+        self, kalman: WindowedFilter, tolerance_nm: Mapping[str, float], optics: Optics, dt: float, noise: Reals
+    ):
+        self._kalman, self._optics, self._dt = kalman, optics, dt
+        self._slots = slots = {name: kalman.instrument.states.slots[name] for name in tolerance_nm}
+        self._reported = np.eye(kalman.instrument.states.size)  # any state, but aberrations with these knobs
+        self._reported[kalman.instrument.states.aberrations] = kalman.standing(kalman.belief.mean, optics).jacobian[0]
         self._targets = np.vstack([self._reported[slots[name]] / nm for name, nm in tolerance_nm.items()])
-        self._step = history.transition(dt, optics, optics)
-        self._first_step = history.transition(dt, history.last.optics if history.last else optics, optics)
+        self._step = kalman.transition(dt, optics, optics)
+        self._first_step = kalman.transition(dt, kalman.last.optics if kalman.last else optics, optics)
         self._noise_root = np.linalg.cholesky(noise)
 
     def next_tilt(self, limit: float, pending: Sequence[complex] = (), max_shift_sigma_nm: float = inf) -> complex:
@@ -68,7 +68,7 @@ class Planner:
         A tilt whose shift would be more uncertain than `max_shift_sigma_nm`, along its worst axis, is avoided.
         """
         rows = self._rows(np.concatenate([pending, limit * CANDIDATES]))
-        covariance = _predicted(self._history.belief.covariance, self._first_step)
+        covariance = _predicted(self._kalman.belief.covariance, self._first_step)
         for each in rows[: len(pending)]:
             covariance = _predicted(_updated(covariance, each), self._step)
         rows = rows[len(pending) :]
@@ -82,36 +82,36 @@ class Planner:
         self, frames: int, with_contrast: int, limit: float, step: FocusStep = NO_STEP
     ) -> dict[str, float]:
         """In nm along the worse axis, after so many more frames, the first `with_contrast` of which add contrast."""
-        history, k = self._history, np.arange(min(frames, FORESEEN))
-        covariance, tilts = history.belief.covariance, limit * np.where(k % 3 == 2, 0.55, 1) * np.exp(2.4j * k)
-        stepped = history.transition(
+        kalman, k = self._kalman, np.arange(min(frames, FORESEEN))
+        covariance, tilts = kalman.belief.covariance, limit * np.where(k % 3 == 2, 0.55, 1) * np.exp(2.4j * k)
+        stepped = kalman.transition(
             self._dt, self._optics, replace(self._optics, defocus=self._optics.defocus + step.nm)
         )
         for at, rows in enumerate(self._rows(tilts, step.nm * (k < step.frames)) if frames > 0 else []):
             covariance = _predicted(covariance, stepped if at in (0, step.frames) else self._step)
             covariance = _updated(covariance, rows if at < with_contrast else rows[:2])
         # What is left of a departure that is only noise shrinks with the variance.
-        shrunk = history.belief.mean * covariance.diagonal() / (history.belief.covariance.diagonal() + 1e-300)
-        covariance = allowing_exact_pixel(Belief(shrunk, covariance), history.instrument.states).covariance
+        shrunk = kalman.belief.mean * covariance.diagonal() / (kalman.belief.covariance.diagonal() + 1e-300)
+        covariance = allowing_exact_pixel(Belief(shrunk, covariance), kalman.instrument.states).covariance
         variances = np.abs(((self._reported @ covariance) * self._reported).sum(axis=1))
         return {name: float(variances[where].max()) ** 0.5 for name, where in self._slots.items()}
 
     def _rows(self, tilts: Complexes, focus_nm: Reals | float = 0.0) -> Reals:
         """What a frame at each tilt measures of the state, in sigmas of the measurement: (tilts, numbers, states)."""
-        history, forward, state = self._history, self._history.instrument.forward, self._history.belief.mean[None]
-        settings = history.settings([self._optics]).repeat(len(tilts), axis=0)
+        kalman, forward, state = self._kalman, self._kalman.instrument.forward, self._kalman.belief.mean[None]
+        settings = kalman.settings([self._optics]).repeat(len(tilts), axis=0)
         settings[:, 0] = tilts
         settings[:, COLUMN[Knob.DEFOCUS]] += focus_nm
-        if not (history.fit and history.fit.series.contrast):
+        if not (kalman.fit and kalman.fit.batch.contrast):
             return np.linalg.inv(self._noise_root) @ forward.apparent(state, settings).jacobian[:, :2]
         seen, series, states = (
             forward.in_contrast(state, settings).jacobian,
-            history.fit.series,
-            history.instrument.states,
+            kalman.fit.batch,
+            kalman.instrument.states,
         )
         shifts = np.linalg.inv(self._noise_root) @ seen[:, :2]
         shifts[:, :, states.offsets] = 0
-        contrast = history.fit.frame_weights @ (seen[:, 2:14] - series.seen.jacobian.mean(axis=0))
+        contrast = kalman.fit.frame_weights @ (seen[:, 2:14] - series.seen.jacobian.mean(axis=0))
         return np.concatenate([shifts, contrast], axis=1)
 
     def _best(self, covariance: Reals, rows: Reals) -> int:

@@ -8,34 +8,34 @@ import numpy as np
 
 from agent.config import Config
 from agent.estimation import findings
-from agent.estimation.doubts import LEAST_FRAMES, STILL, doubt, is_still
-from agent.estimation.faults import Kind
+from agent.estimation.faults import FaultKind
 from agent.estimation.kalman import Belief
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.pixel_prior import allowing_exact_pixel
 from agent.estimation.snapshot import Cause, Gain, Snapshot
 from agent.estimation.states import gain_of
+from agent.estimation.validity import LEAST_FRAMES, STILL, check_validity, is_still
 from agent.results import USUAL_NAMES, Result, Value, pair
 from protocols import Knob, Optics
 
 
-def digest(observations: Iterable[Observation], config: Config, setup: Setup) -> Result:
+def add_frames(observations: Iterable[Observation], config: Config, setup: Setup) -> Result:
     """The whole pipeline on frames that are already taken."""
     pipeline = Pipeline(config, setup)
     for observation in observations:
         if observation.after_review:
             pipeline.review()
         pipeline.add(observation)
-        pipeline.tidy()
+        pipeline.refit_if_due()
     return conclude(pipeline)
 
 
 def aberrations(pipeline: Pipeline, belief: Belief | None = None, frame: int = -1) -> dict[str, Value]:
     """About the standing tilt of this frame, by `belief`. By default, the latest frame and the latest belief."""
-    history, states = pipeline.history, pipeline.instrument.states
-    belief = allowing_exact_pixel(belief or history.belief, states)
-    now = history.standing(belief.mean, pipeline.ledger.entries[frame].optics)
+    kalman, states = pipeline.kalman, pipeline.instrument.states
+    belief = allowing_exact_pixel(belief or kalman.belief, states)
+    now = kalman.standing(belief.mean, pipeline.frame_log.entries[frame].optics)
     values, rows = now.value[0].tolist(), now.jacobian[0]
     sigmas = np.sqrt(np.abs(((rows @ belief.covariance) * rows).sum(axis=1))).tolist()
     found = {
@@ -46,7 +46,7 @@ def aberrations(pipeline: Pipeline, belief: Belief | None = None, frame: int = -
 
 def contrast_share(pipeline: Pipeline) -> dict[str, float]:
     """By how much contrast has lowered each variance, as of the latest fit."""
-    if not ((fit := pipeline.history.fit) and fit.series.contrast):
+    if not ((fit := pipeline.kalman.fit) and fit.batch.contrast):
         return {}
     both, alone = (aberrations(pipeline, each) for each in (fit.last, fit.last_by_shifts))
     names = (name for name in USUAL_NAMES if name in both)
@@ -54,18 +54,18 @@ def contrast_share(pipeline: Pipeline) -> dict[str, float]:
 
 
 def snapshot(pipeline: Pipeline) -> Snapshot:
-    history, entries = pipeline.history, pipeline.ledger.entries
+    kalman, entries = pipeline.kalman, pipeline.frame_log.entries
     optics, gains = entries[-1].optics, {knob: _gain(pipeline, knob) for knob in Knob}
     since = next((k + 1 for k in reversed(range(len(entries))) if not _same_knobs(entries[k].optics, optics)), 0)
-    since = max([since, *(each.frame for each in history.faults if each.kind is Kind.DISTURBANCE)])
-    witnesses = 0 if entries[-1].reason else len(pipeline.ledger.good(since))
+    since = max([since, *(each.frame for each in kalman.faults if each.kind is FaultKind.DISTURBANCE)])
+    frames_since_change = 0 if entries[-1].reason else len(pipeline.frame_log.good(since))
     return Snapshot(
         len(entries),
         optics,
         aberrations(pipeline),
-        doubt(pipeline),
+        check_validity(pipeline),
         pipeline.is_reviewed,
-        witnesses,
+        frames_since_change,
         gains,
         contrast_share(pipeline),
     )
@@ -73,13 +73,13 @@ def snapshot(pipeline: Pipeline) -> Snapshot:
 
 def conclude(pipeline: Pipeline) -> Result:
     pipeline.review()
-    ledger, states, setup = pipeline.ledger, pipeline.instrument.states, pipeline.setup
-    reason, good = doubt(pipeline), len(ledger.good())
-    if reason and good < LEAST_FRAMES and good < len(ledger.entries) / 2:
-        ledger.disown("too few other frames confirm it")
-    elif reason and reason.cause is Cause.NO_SPECIMEN and is_still(ledger):
-        ledger.disown(STILL)
-    frames = [ledger.result(index) for index in range(len(ledger.entries))]
+    frame_log, states, setup = pipeline.frame_log, pipeline.instrument.states, pipeline.setup
+    reason, good = check_validity(pipeline), len(frame_log.good())
+    if reason and good < LEAST_FRAMES and good < len(frame_log.entries) / 2:
+        frame_log.flag_all("too few other frames confirm it")
+    elif reason and reason.cause is Cause.NO_SPECIMEN and is_still(frame_log):
+        frame_log.flag_all(STILL)
+    frames = [frame_log.result(index) for index in range(len(frame_log.entries))]
     if reason:
         return Result(
             "no_estimate",
@@ -90,8 +90,8 @@ def conclude(pipeline: Pipeline) -> Result:
             pixel_size_nm=setup.pixel_size_nm,
             cause=reason.cause,
         )
-    state, found = pipeline.history.belief.mean, aberrations(pipeline)
-    (xx, xy), (yx, yy) = pipeline.history.noise.tolist()
+    state, found = pipeline.kalman.belief.mean, aberrations(pipeline)
+    (xx, xy), (yx, yy) = pipeline.kalman.noise.tolist()
     return Result(
         "measured",
         f"measured from {good} of {len(frames)} frames",
@@ -114,8 +114,8 @@ def conclude(pipeline: Pipeline) -> Result:
 
 def _gain(pipeline: Pipeline, knob: Knob) -> Gain:
     belief, entries, where = (
-        pipeline.history.belief,
-        pipeline.ledger.entries,
+        pipeline.kalman.belief,
+        pipeline.frame_log.entries,
         pipeline.instrument.states.slots[gain_of(knob)],
     )
     move = next((by for each in reversed(entries) if (by := entries[-1].optics[knob] - each.optics[knob])), 0j)

@@ -23,7 +23,7 @@ MIN_FREEDOM = 20  # residual numbers; with fewer, each variance is uncertain by 
 
 
 @dataclass(frozen=True)
-class Run:
+class ShiftSeries:
     """One series of frames, with its own state. A flagged frame is a step without a shift."""
 
     prior: Belief
@@ -39,7 +39,7 @@ class NoiseFit:
 
 
 def learn_noise(
-    runs: Sequence[Run], guess: Reals, on_iteration: Callable[[float], None] = lambda done: None
+    runs: Sequence[ShiftSeries], guess: Reals, on_iteration: Callable[[float], None] = lambda done: None
 ) -> NoiseFit:
     """The likeliest of several starts, pooled over `runs`. `on_iteration` gets the share of the starts that is done."""
     if not any(step.shift is not None for run in runs for step in run.steps):
@@ -55,7 +55,7 @@ def learn_noise(
     return best
 
 
-def fit_noise(runs: Sequence[Run], start: Reals, on_iteration: Callable[[], None] = lambda: None) -> NoiseFit:
+def fit_noise(runs: Sequence[ShiftSeries], start: Reals, on_iteration: Callable[[], None] = lambda: None) -> NoiseFit:
     """EM from one start. The likelihood never falls."""
     tracking = np.array([step.tracking_noise for run in runs for step in run.steps if step.shift is not None])
     covariance = _floored(start)
@@ -71,7 +71,7 @@ def fit_noise(runs: Sequence[Run], start: Reals, on_iteration: Callable[[], None
         on_iteration()
 
 
-def _expect(runs: Sequence[Run], covariance: Reals) -> tuple[float, Reals, Reals]:
+def _expect(runs: Sequence[ShiftSeries], covariance: Reals) -> tuple[float, Reals, Reals]:
     """The log-likelihood, and for each measured frame the smoothed y − C·x and C·P·Cᵀ."""
     likelihood, residuals, spreads = 0.0, [], []
     for run in runs:

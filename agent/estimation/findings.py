@@ -8,18 +8,18 @@ from math import degrees
 
 import numpy as np
 
-from agent.estimation.doubts import CHECK_THE_TILTS, far_apart
-from agent.estimation.faults import Kind
+from agent.estimation.faults import FaultKind
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.states import gain_of
+from agent.estimation.validity import CHECK_THE_TILTS, far_apart
 from protocols import Knob
 
 NOTABLE = 3.5  # sigmas
 NOTABLE_CS = 2.0  # sigmas of the prior
 NOTABLE_ANGLE = 0.01  # rad
 CHANGES = {
-    Kind.STAGE_JUMP: "the image jumped at frame {}",
-    Kind.DISTURBANCE: "the aberrations changed at frame {}, although no knob did",
+    FaultKind.STAGE_JUMP: "the image jumped at frame {}",
+    FaultKind.DISTURBANCE: "the aberrations changed at frame {}, although no knob did",
 }
 
 
@@ -42,12 +42,12 @@ WORDS: dict[str, tuple[float, Callable[[complex], str]]] = {
 
 def instrument(pipeline: Pipeline) -> list[str]:
     """Where the instrument differs from what it declares, or from its calibration."""
-    states, belief, setup = pipeline.instrument.states, pipeline.history.belief, pipeline.setup
+    states, belief, setup = pipeline.instrument.states, pipeline.kalman.belief, pipeline.setup
     found = [words(_departure(pipeline, name)) for name, (_, words) in WORDS.items() if name in departures(pipeline)]
     fifth = states.slots["c51"]
     if np.abs(belief.mean[fifth] / (belief.sigma[fifth] + 1e-9)).max() > NOTABLE:
         found.append(f"the lens has {np.linalg.norm(belief.mean[fifth]) / 1e6:.1f} mm of fifth-order coma")
-    if pipeline.contrast and pipeline.history.contrast:
+    if pipeline.contrast and pipeline.kalman.contrast:
         imaging = pipeline.contrast.imaging
         if (aperture := imaging.envelope.aperture) < np.inf:
             found.append(f"an objective aperture of about {1e3 * aperture:.0f} mrad is in")
@@ -61,16 +61,16 @@ def instrument(pipeline: Pipeline) -> list[str]:
 
 def departures(pipeline: Pipeline) -> list[str]:
     """The states of the instrument that are surely and notably not as their prior had them."""
-    states, sigma = pipeline.instrument.states, pipeline.history.belief.sigma
+    states, sigma = pipeline.instrument.states, pipeline.kalman.belief.sigma
     least = {name: max(size, NOTABLE * sigma[states.slots[name]][:2].max()) for name, (size, _) in WORDS.items()}
     return [name for name, size in least.items() if abs(_departure(pipeline, name)) > size]
 
 
 def warnings(pipeline: Pipeline) -> list[str]:
-    states, belief, nominal = pipeline.instrument.states, pipeline.history.belief, pipeline.setup.cs_nm
-    faults = sorted(pipeline.history.faults, key=lambda each: each.frame)
+    states, belief, nominal = pipeline.instrument.states, pipeline.kalman.belief, pipeline.setup.cs_nm
+    faults = sorted(pipeline.kalman.faults, key=lambda each: each.frame)
     found = [CHANGES[each.kind].format(each.frame) for each in faults if each.kind in CHANGES]
-    found += filter(None, [far_apart(pipeline.ledger)])
+    found += filter(None, [far_apart(pipeline.frame_log)])
     if not pipeline.tracker.modelled:
         found.append(
             "the contrast does not follow the thin-specimen model, so only shifts were used, with a plain template; "
@@ -95,7 +95,7 @@ def warnings(pipeline: Pipeline) -> list[str]:
 
 def _departure(pipeline: Pipeline, name: str) -> complex:
     states = pipeline.instrument.states
-    return complex(*(pipeline.history.belief.mean - states.mean)[states.slots[name]][:2])
+    return complex(*(pipeline.kalman.belief.mean - states.mean)[states.slots[name]][:2])
 
 
 def _large(departure: complex) -> str:

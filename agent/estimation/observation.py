@@ -17,7 +17,7 @@ def require_method(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Carried:
+class CarriedState:
     """What an earlier measurement knew of the states that `names` lists, and the noise levels that it learned.
 
     With no `names`, the state is the aberration vector without c11, and then a rotation that is not used.
@@ -46,13 +46,13 @@ class Setup:
     pixel_size_nm: float
     cs_nm: float | None = None  # nominal: the mean of the prior
     tilt_error: float = 0.0  # one sigma of each element of the tilt calibration, relative to its scale
-    carried: Carried | None = None
+    carried: CarriedState | None = None
     method: str = "shift"  # as it was for recordings that name none
     instrument: dict[str, Known] = field(default_factory=dict)  # by state, from a calibration
 
 
 @dataclass(frozen=True)
-class Trial:
+class KnobTrial:
     """In one frame, a knob is set in an unusual way to see what that does. `sigma` is of its effect, in nm or rad."""
 
     knob: Knob
@@ -71,4 +71,4 @@ class Observation:
     pixels: Pixels | None
     problem: str | None = None
     after_review: bool = False  # the run had the earlier frames fitted afresh before it took this one
-    trial: Trial | None = None
+    trial: KnobTrial | None = None

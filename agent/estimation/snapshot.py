@@ -55,7 +55,9 @@ class Snapshot:
     aberrations: Mapping[str, Value]  # about the standing tilt, with those knobs
     doubt: Doubt | None
     reviewed: bool  # it rests on a fit of all the frames. Control acts on no other
-    witnesses: int  # good frames since the last correction or unannounced change; 0 if the latest one is flagged
+    frames_since_change: (
+        int  # good frames since the last correction or unannounced change; 0 if the latest one is flagged
+    )
     gains: Mapping[Knob, Gain] = field(default_factory=dict)
     contrast_share: Mapping[str, float] = field(default_factory=dict)
     # Without the errors that every measurement of this method shares, if it can tell.

@@ -45,7 +45,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     position: int
     heading: str
     unit: str  # as written; empty if there is none
@@ -56,7 +56,7 @@ class Header:
     line: int  # counted from 1
     delimiter: str
     cells: list[str]
-    columns: dict[str, Column]  # by the keys of HEADINGS
+    columns: dict[str, TableColumn]  # by the keys of HEADINGS
 
 
 def unit_scale(role: str, unit: str) -> Decimal | None:
@@ -87,10 +87,12 @@ def find_header(path: Path, lines: dict[int, str]) -> Header:
     return Header(line, delimiter, cells, {role: columns[0] for role, columns in matches.items() if columns})
 
 
-def _matches(role: str, cells: list[str]) -> list[Column]:
+def _matches(role: str, cells: list[str]) -> list[TableColumn]:
     """The columns with the best claim to a role: our own heading, else one with a unit, else any."""
     named = [
-        Column(i, cell, found[1]) for i, cell in enumerate(cells) if (found := _NAMES[role].fullmatch(_squashed(cell)))
+        TableColumn(i, cell, found[1])
+        for i, cell in enumerate(cells)
+        if (found := _NAMES[role].fullmatch(_squashed(cell)))
     ]
     ours = [column for column in named if _squashed(column.heading) == _squashed(HEADINGS[role])]
     return ours or [column for column in named if unit_scale(role, column.unit)] or named

@@ -29,7 +29,7 @@ HEADER_LINE = ",".join(_COLUMNS).encode() + b"\n"
 
 
 @dataclass(frozen=True)
-class Exposure:
+class ExposureRow:
     observation: Observation  # without its pixels
     place: tuple[int, int] | None  # the number of the stack that holds them, and the section in it
 
@@ -53,7 +53,7 @@ def encode_exposure(observation: Observation, place: tuple[int, int] | None) -> 
     return line.getvalue().encode()
 
 
-def read_exposures(path: Path) -> list[Exposure]:
+def read_exposures(path: Path) -> list[ExposureRow]:
     """A last line with no line ending was cut off, and is left out."""
     rows = csv.DictReader(read_text(path).split("\n")[:-1] if path.exists() else [])
     try:
@@ -62,7 +62,7 @@ def read_exposures(path: Path) -> list[Exposure]:
         raise BadInput(f"{path}, line {rows.line_num}: is not as it was recorded; copy the recording again") from error
 
 
-def _exposure(row: dict[str, Any]) -> Exposure:
+def _exposure(row: dict[str, Any]) -> ExposureRow:
     def real(heading: str, power: int = 0) -> float:
         return float(Decimal(row[heading]).scaleb(-power))
 
@@ -72,4 +72,4 @@ def _exposure(row: dict[str, Any]) -> Exposure:
     if place and min(place) < 0:
         raise ValueError(place)
     after_review = bool(int(row.get("after_review", 0)))  # the first recordings lack it
-    return Exposure(Observation(real(HEADINGS["time"]), optics, None, row["problem"] or None, after_review), place)
+    return ExposureRow(Observation(real(HEADINGS["time"]), optics, None, row["problem"] or None, after_review), place)

@@ -14,7 +14,7 @@ from agent.config import load_config
 from agent.estimation.observation import Observation
 from agent.events import Event, Flagged, Tracked, decode_event
 from agent.recording import layout
-from agent.recording.exposures import Exposure, read_exposures
+from agent.recording.exposures import ExposureRow, read_exposures
 from agent.recording.manifest import read_manifest
 from agent.recording.stacks import open_stored_stack
 from agent.results import FrameResult, Result
@@ -83,7 +83,7 @@ class Recording:
                 frames[event.index] = msgspec.structs.replace(frames[event.index], flagged=True, reason=event.reason)
         return [frames[index] for index in sorted(frames) if index < len(self)]
 
-    def _is_whole(self, exposure: Exposure) -> bool:
+    def _is_whole(self, exposure: ExposureRow) -> bool:
         if exposure.place is None:
             return True
         number, section = exposure.place

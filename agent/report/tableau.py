@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from agent.report.canvas import RED, WIDTH_INCHES, render
 from agent.report.pictures import flattened, stretched
-from agent.zemlin import Diffractogram, Panel, Series, spread_out
+from agent.zemlin import Diffractogram, Panel, TableauSeries, spread_out
 from agent.zemlin.diffractogram import AXIS_WIDTH
 from agent.zemlin.rings import phase_basis
 from protocols.arrays import Reals
@@ -24,11 +24,11 @@ MAX_RINGS = 12  # finer ones would alias in the picture
 SIDE, SINGLE_SIDE = 260, 700  # pixels
 
 
-def tableau_png(series: Series, panels: Sequence[Panel]) -> bytes:
+def tableau_png(series: TableauSeries, panels: Sequence[Panel]) -> bytes:
     return render(tableau_drawing(series, panels), WIDTH_INCHES)
 
 
-def tableau_drawing(series: Series, panels: Sequence[Panel]) -> Callable[[Figure], None]:
+def tableau_drawing(series: TableauSeries, panels: Sequence[Panel]) -> Callable[[Figure], None]:
     """For a square figure."""
     tilts = [panel.tilt for panel in panels]
     shown = spread_out(dict(enumerate(tilts)), MAX_PANELS, MIN_SPACING * max(map(abs, tilts)))

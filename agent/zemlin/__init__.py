@@ -2,7 +2,7 @@
 
 from agent.zemlin.recorded import last_tableau, measure_recording, replay_tableaus
 from agent.zemlin.refusals import NO_RINGS
-from agent.zemlin.series import Series, measure_series
+from agent.zemlin.series import TableauSeries, measure_series
 from agent.zemlin.settings import Settings
 from agent.zemlin.tableau import SIGN_ASSUMED, TILTS_DOUBTED, Panel, Solution, Tableau, spread_out
 from tracker.rings.spectrum import Diffractogram
@@ -13,10 +13,10 @@ __all__ = [
     "TILTS_DOUBTED",
     "Diffractogram",
     "Panel",
-    "Series",
     "Settings",
     "Solution",
     "Tableau",
+    "TableauSeries",
     "last_tableau",
     "measure_recording",
     "measure_series",

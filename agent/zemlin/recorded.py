@@ -10,7 +10,7 @@ from agent.estimation.observation import Setup
 from agent.recording import Recording
 from agent.results import Result, Value
 from agent.zemlin.refusals import NO_RINGS
-from agent.zemlin.series import Series, measure_series
+from agent.zemlin.series import TableauSeries, measure_series
 from agent.zemlin.settings import Settings
 from agent.zemlin.tableau import SIGN_ASSUMED, Tableau, spread_out
 from protocols import BadInput, Knob, NoEstimate
@@ -63,7 +63,7 @@ def measure_recording(recording: Recording) -> Result:
     )
 
 
-def last_tableau(recording: Recording) -> Series:
+def last_tableau(recording: Recording) -> TableauSeries:
     """The frames under the last setting of the knobs."""
     return _series(recording, Settings(recording).stretches[-1], recording.setup)
 
@@ -78,11 +78,11 @@ def replay_tableaus(recording: Recording, config: Config, setup: Setup) -> Resul
     return replace(results[-1], initial_aberrations=results[0].aberrations, frames=frames)
 
 
-def _series(recording: Recording, indices: list[int], setup: Setup) -> Series:
+def _series(recording: Recording, indices: list[int], setup: Setup) -> TableauSeries:
     """A frame that was lost or known to be bad counts as blank."""
     exposures = list(recording.observations(with_pixels=False))
     pixels = (None if exposures[k].problem else recording.pixels(k) for k in indices)
-    return Series(
+    return TableauSeries(
         [np.zeros((MIN_SIDE, MIN_SIDE)) if each is None else each for each in pixels],
         [exposures[k].optics.probe_tilt for k in indices],
         [exposures[k].time_s for k in indices],

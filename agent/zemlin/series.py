@@ -27,7 +27,7 @@ LEAST_PLATE_DEG = 15  # a phase this far below zero is a plate with no charge ye
 
 
 @dataclass(frozen=True)
-class Series:
+class TableauSeries:
     """`frames` is read once for a measurement, and once more for a picture."""
 
     frames: Iterable[Pixels]
@@ -52,7 +52,7 @@ class Series:
 
 
 def measure_series(
-    series: Series, cs_nm: float, prior: Prior, *, phase_plate: bool = False
+    series: TableauSeries, cs_nm: float, prior: Prior, *, phase_plate: bool = False
 ) -> tuple[Result, list[Panel]]:
     """The result, which may be that there is no estimate, and one panel for each of the series' groups."""
     tableau, groups = Tableau(cs_nm, prior, phase_plate=phase_plate), series.groups
@@ -116,7 +116,7 @@ def _plate_phase(panels: Sequence[Panel]) -> str:
     return f"the phase plate adds {low}°" + (f" to {high}°" if high > low else "")
 
 
-def _require_steady(series: Series, mean: Panel, cs_nm: float, phase_plate: bool) -> None:
+def _require_steady(series: TableauSeries, mean: Panel, cs_nm: float, phase_plate: bool) -> None:
     """The mean of a tilt series or a focal series has rings too, which belong to none of its frames."""
     if len(series.tilts) == 1 or mean.rings is None:
         return
@@ -133,6 +133,6 @@ def _require_steady(series: Series, mean: Panel, cs_nm: float, phase_plate: bool
         )
 
 
-def _frame(series: Series, index: int, panel: Panel) -> FrameResult:
+def _frame(series: TableauSeries, index: int, panel: Panel) -> FrameResult:
     tilt_mrad, time_s = 1e3 * complex(panel.tilt), float(series.times_s[index])
     return FrameResult(index, time_s, tilt_mrad.real, tilt_mrad.imag, flagged=bool(panel.problem), reason=panel.problem)

@@ -13,18 +13,18 @@ from protocols.conformance.verdicts import READBACK, Inconclusive, Tolerable, nu
 from protocols.errors import MicroscopeError
 from protocols.microscope import Knob, Optics
 
-__all__ = ["Probe", "Result", "run_checks"]
+__all__ = ["CheckResult", "Probe", "run_checks"]
 MAX_STEPS_BACK = 3  # no check moves a knob by much more than one step
 
 
 @dataclass(frozen=True)
-class Result:
+class CheckResult:
     name: str
     verdict: Literal["pass", "warn", "fail", "skip"]
     detail: str
 
 
-def run_checks(probe: Probe, checks: Iterable[Callable[[Probe], str | None]] = CHECKS) -> Iterator[Result]:
+def run_checks(probe: Probe, checks: Iterable[Callable[[Probe], str | None]] = CHECKS) -> Iterator[CheckResult]:
     """Each check has a lease of its own. They end early if the optics cannot be put back."""
     for check in checks:
         probe.claim()
@@ -35,24 +35,24 @@ def run_checks(probe: Probe, checks: Iterable[Callable[[Probe], str | None]] = C
             try:
                 _restore(probe, start)
             except MicroscopeError as error:
-                trouble = Result("restore", "fail", f"{error}; check the microscope, which stood at {start}")
+                trouble = CheckResult("restore", "fail", f"{error}; check the microscope, which stood at {start}")
         yield result
         if trouble:
             yield trouble
             return
 
 
-def _judge(probe: Probe, check: Callable[[Probe], str | None]) -> Result:
+def _judge(probe: Probe, check: Callable[[Probe], str | None]) -> CheckResult:
     name = check.__name__.replace("_", " ")
     try:
         detail = check(probe)
     except Tolerable as finding:
-        return Result(name, "warn", str(finding))
+        return CheckResult(name, "warn", str(finding))
     except Inconclusive as reason:
-        return Result(name, "skip", str(reason))
+        return CheckResult(name, "skip", str(reason))
     except MicroscopeError as fault:
-        return Result(name, "fail", str(fault))
-    return Result(name, "pass", detail or check.__doc__ or "")
+        return CheckResult(name, "fail", str(fault))
+    return CheckResult(name, "pass", detail or check.__doc__ or "")
 
 
 def _restore(probe: Probe, start: Optics) -> None:

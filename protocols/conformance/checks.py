@@ -13,7 +13,7 @@ from protocols import wire
 from protocols.client.link import TICK_S
 from protocols.conformance.images import fresh_frames, orientation
 from protocols.conformance.instrument import readback, speed, steps
-from protocols.conformance.probe import Probe, Response, Sent
+from protocols.conformance.probe import Probe, RawReply, Sent
 from protocols.conformance.verdicts import READBACK, nudge, require, small_tilt
 from protocols.microscope import Knob
 
@@ -21,7 +21,7 @@ BEYOND = 1.01  # just over a limit, so that a server that obeys does little harm
 UNTILT_S = 2.0  # after the lease has lapsed
 
 
-def _refuses(response: Response, what: str, error: str = "refused") -> None:
+def _refuses(response: RawReply, what: str, error: str = "refused") -> None:
     require(response.error == error, f"{what} got {response.error or 'ok'!r} instead of the error {error!r}")
 
 

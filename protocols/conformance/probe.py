@@ -20,7 +20,7 @@ from protocols.errors import Busy, MicroscopeError, Unreachable
 from protocols.microscope import Description, Frame, Optics, Status
 
 
-class Fault(MicroscopeError):
+class ProtocolViolation(MicroscopeError):
     """The server breaks the protocol."""
 
 
@@ -31,7 +31,7 @@ class Sent(NamedTuple):
     at: float
 
 
-class Response(NamedTuple):
+class RawReply(NamedTuple):
     reply: wire.Reply
     fields: wire.Header
     rest: list[bytes]
@@ -44,7 +44,7 @@ class Response(NamedTuple):
         if self.error == "busy":
             raise Busy(self.reply.message)
         if self.error:
-            raise Fault(f"a valid request got an error: {self.reply.message}")
+            raise ProtocolViolation(f"a valid request got an error: {self.reply.message}")
         return self.fields
 
     def frame(self) -> Frame:
@@ -57,7 +57,7 @@ class Probe:
     def __init__(self, socket: zmq.Socket[bytes]) -> None:
         self._socket = socket
         self._ids = itertools.count(1)
-        self._inbox: dict[int | None, Response] = {}
+        self._inbox: dict[int | None, RawReply] = {}
         self._latencies: dict[str, list[float]] = defaultdict(list)
         self._beat = 0.0
         self.lease, self.sequence, self.beating = "", 0, False
@@ -91,7 +91,7 @@ class Probe:
             raise Unreachable("the server has stopped reading requests") from None
         return sent._replace(at=time.monotonic())
 
-    def wait(self, sent: Sent) -> Response:
+    def wait(self, sent: Sent) -> RawReply:
         """A slow reply is fine while the server answers repeats of the request with "pending"."""
         heard = asked = time.monotonic()
         while True:
@@ -108,7 +108,7 @@ class Probe:
             if now - asked > SILENCE_S / 4:
                 asked = self.resend(sent).at
 
-    def ask(self, op: str, **fields: Any) -> Response:
+    def ask(self, op: str, **fields: Any) -> RawReply:
         return self.wait(self.send(op, **fields))
 
     def idle(self, seconds: float) -> None:
@@ -119,7 +119,7 @@ class Probe:
     def status(self) -> Status:
         return wire.decode_status(self.ask("status").ok())
 
-    def set(self, **changes: Any) -> Response:
+    def set(self, **changes: Any) -> RawReply:
         return self.ask("set", optics=wire.encode_changes(changes))
 
     def read(self) -> Optics:
@@ -135,7 +135,7 @@ class Probe:
         self.ask("claim", lease=lease).ok()
         self.lease, self.sequence, self.beating = lease, 0, True
 
-    def release(self) -> Response:
+    def release(self) -> RawReply:
         self.beating = False
         return self.ask("release", lease=self.lease)
 
@@ -152,4 +152,4 @@ class Probe:
             header, *rest = self._socket.recv_multipart()
             wire.require_version(fields := wire.unpack(header))
             reply = wire.parse(fields, wire.Reply)
-            self._inbox[reply.id] = Response(reply, fields, rest)
+            self._inbox[reply.id] = RawReply(reply, fields, rest)

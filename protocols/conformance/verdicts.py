@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from protocols.conformance.probe import Fault, Probe
+from protocols.conformance.probe import Probe, ProtocolViolation
 from protocols.microscope import Knob
 
 SMALL_TILT = 0.5e-3
@@ -38,4 +38,4 @@ def nudge(probe: Probe, knob: Knob) -> float:
 
 def require(holds: object, fault: str) -> None:
     if not holds:
-        raise Fault(fault)
+        raise ProtocolViolation(fault)

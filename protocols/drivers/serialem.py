@@ -18,7 +18,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from protocols.arrays import Pixels
-from protocols.drivers.serialem_camera import Camera
+from protocols.drivers.serialem_camera import SerialEMCamera
 from protocols.drivers.serialem_process import ClientProcess, Stopped
 from protocols.drivers.serialem_script import Script
 from protocols.drivers.serialem_tilt import BeamTilt
@@ -57,7 +57,7 @@ class SerialEM(Driver):
         self._client = ClientProcess(host, port, lambda: self.call_timeout_s)
         self._script = Script(self._client)
         self._tilt = BeamTilt(self._script, mrad_per_tilt_unit * 1e-3)
-        self._camera = Camera(self._script, continuous=continuous)
+        self._camera = SerialEMCamera(self._script, continuous=continuous)
         self._cs_nm = None if cs_mm is None else cs_mm * 1e6
         self._stigmator_unit, self._focus_step_nm = nm_per_stigmator_unit, focus_step_nm
         self._max_tilt, self._settle_s, self._stop_pause_s = max_probe_tilt_mrad * 1e-3, settle_s, stop_pause_s

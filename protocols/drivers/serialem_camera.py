@@ -18,7 +18,7 @@ class _Timing(NamedTuple):
     exposure_s: float
 
 
-class Camera:
+class SerialEMCamera:
     """If `continuous`, the camera is started once and runs until `stop`."""
 
     def __init__(self, script: Script, *, continuous: bool) -> None:

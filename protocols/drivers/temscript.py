@@ -17,7 +17,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from protocols.arrays import Pixels
-from protocols.drivers.temscript_link import Failed, Link
+from protocols.drivers.temscript_link import Failed, TemscriptLink
 from protocols.errors import BadInput, MicroscopeError, Refused
 from protocols.home import home
 from protocols.microscope import RESOLUTION, Description, Driver, Knob, KnobLimit, Mode, Optics
@@ -47,7 +47,7 @@ class Temscript(Driver):
         focus_wait_s: Settle = 0.5,
         stigmator_wait_s: Settle = 1.7,
     ) -> None:
-        self._link = Link(host, port, lambda: self.call_timeout_s)
+        self._link = TemscriptLink(host, port, lambda: self.call_timeout_s)
         self._pixel_nm, self._camera = pixel_size_nm, camera or ""
         self._cs_nm = None if cs_mm is None else cs_mm * 1e6
         self._focus_unit, self._stigmator_unit = nm_per_focus_unit or 0.0, nm_per_stigmator_unit
@@ -132,7 +132,7 @@ class Temscript(Driver):
     def release(self) -> None:
         self._claimed = False
 
-    def _connected(self) -> Link:
+    def _connected(self) -> TemscriptLink:
         if self._name:
             return self._link
         link = self._link

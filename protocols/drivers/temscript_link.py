@@ -16,7 +16,7 @@ class Failed(MicroscopeError):
     """temscript answered with an error."""
 
 
-class Link:
+class TemscriptLink:
     """With no `host`, the instrument of this PC. It is opened by the first call, since COM is bound to a thread.
 
     A call to a server may take `CALL_WAIT_S`, or `timeout_s()` if that is longer.

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from agent.calibration.file import load_calibrations
 from agent.config import Config
+from agent.control.calibration_file import load_calibrations
 from agent.control.session import Job
 from agent.display.progress import Progress
 from agent.site import Site, save_site, site_for, site_path

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from agent.control.commands import method_named
-from agent.control.conduct import conduct
+from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.events import Corrected, EventStream
 from agent.recording import open_recording
@@ -28,7 +28,7 @@ async def run_until_corrected(rig, folder, then, method=COMBINED):
 
     rig.before_exposure = lambda: time.sleep(0.05)
     async with Client.connect(rig.address) as client:
-        task = asyncio.ensure_future(conduct(client, Job(WIDE, record=folder), method, EventStream([watch]), stop))
+        task = asyncio.ensure_future(run_session(client, Job(WIDE, record=folder), method, EventStream([watch]), stop))
         try:
             return await task
         finally:
@@ -85,6 +85,6 @@ async def test_a_stop_before_the_first_frame_moves_nothing(rig):
     stop = asyncio.Event()
     stop.set()
     async with Client.connect(rig.address) as client:
-        result = await conduct(client, Job(WIDE), COMBINED, EventStream(), stop)
+        result = await run_session(client, Job(WIDE), COMBINED, EventStream(), stop)
     assert (result.status, result.aberrations, rig.moved()) == ("interrupted", {}, KnobChange())
     assert rig.read().probe_tilt == 0

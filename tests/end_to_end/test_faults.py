@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from agent.config import Config, Limits, Pattern
-from agent.control.conduct import MAY_BE_TILTED
+from agent.control.run_session import MAY_BE_TILTED
 from agent.control.session import UNCONFIRMED_MOVE
 from agent.events import Corrected, EventStream, Tracked
 from agent.results import KnobChange

@@ -7,7 +7,7 @@ import time
 import msgspec
 import pytest
 
-from agent.control.conduct import MAY_BE_TILTED
+from agent.control.run_session import MAY_BE_TILTED
 from agent.control.session import Job
 from agent.recording import open_recording
 from agent.results import KnobChange

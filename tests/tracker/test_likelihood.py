@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tracker.contrast.likelihood import Frames, Powers, Specimen
+from tracker.contrast.likelihood import FrameCoefficients, Powers, SpecimenPosterior
 from tracker.contrast.spectrum import RingSpectrum
 
 FRAMES, COUNT = 5, 7
@@ -16,11 +16,11 @@ POWERS = Powers(*RNG.uniform(0.2, 3, (3, COUNT)))
 
 
 def frames(even=EVEN, odd=ODD):
-    return Frames(DATA, even, odd, (PLUS + MINUS) / 2, (PLUS - MINUS) / 2)
+    return FrameCoefficients(DATA, even, odd, (PLUS + MINUS) / 2, (PLUS - MINUS) / 2)
 
 
 def log_likelihood(even=EVEN, odd=ODD):
-    return Specimen(frames(even, odd).sums, POWERS).log_likelihood.sum()
+    return SpecimenPosterior(frames(even, odd).sums, POWERS).log_likelihood.sum()
 
 
 def dense_covariance(at, even=EVEN, odd=ODD):
@@ -49,7 +49,7 @@ def test_its_value_is_that_of_a_dense_gaussian():
 
 @pytest.mark.parametrize("kind", [0, 1], ids=["even", "odd"])
 def test_its_gradient_is_that_of_finite_differences(kind):
-    gradient = frames().gradient(Specimen(frames().sums, POWERS))[kind]
+    gradient = frames().gradient(SpecimenPosterior(frames().sums, POWERS))[kind]
     for frame, at in np.ndindex(FRAMES, COUNT):
         above, below = (log_likelihood(*nudged(kind, frame, at, by)) for by in (1e-6, -1e-6))
         assert gradient[0, frame, at] == pytest.approx((above - below) / 2e-6, abs=1e-6)
@@ -72,6 +72,6 @@ def test_a_rings_power_is_learned_and_an_empty_ring_claims_none(power):
     rng, shape = np.random.default_rng(1), (4, 16, 1000)
     even = rng.uniform(-3, 3, shape)
     phase, noise = (rng.normal(size=(*each, 2)).view(complex)[..., 0] / 2**0.5 for each in ((4, 1, 1000), shape))
-    sums = Frames(power**0.5 * phase * np.sin(even) + noise, even, 0 * even, 1 + 0 * even, 0 * even).sums
+    sums = FrameCoefficients(power**0.5 * phase * np.sin(even) + noise, even, 0 * even, 1 + 0 * even, 0 * even).sums
     found = RingSpectrum(sums, np.zeros(1000, int)).specimen.powers
     assert (found.phase[0], found.noise[0]) == pytest.approx((power, 1), rel=0.12, abs=0.006)

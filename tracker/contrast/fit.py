@@ -11,7 +11,7 @@ import numpy as np
 from protocols.aberrations import basis, components, slots
 from protocols.arrays import Complexes, Indices, Reals
 from tracker.contrast.envelope import Envelope
-from tracker.contrast.likelihood import Frames, Powers, Specimen, Sums
+from tracker.contrast.likelihood import FrameCoefficients, Powers, SpecimenPosterior, Sums
 from tracker.contrast.measurement import (
     ABERRATIONS,
     CONSTANT,
@@ -49,7 +49,7 @@ class Imaging:
 
 
 @dataclass(frozen=True)
-class Exposure:
+class ContrastFrame:
     index: int
     image: Reals  # as `Tiling.reduced` gives it
     shift: complex  # in pixels of the camera, as tracked
@@ -78,7 +78,7 @@ class ContrastFit:
     """Aberrations are the frames' effective ones, a row each, in nm by the declared pixel size. So are the tilts."""
 
     def __init__(
-        self, terms: Terms, exposures: Sequence[Exposure], tilts: Complexes, aberrations: Reals, imaging: Imaging
+        self, terms: Terms, exposures: Sequence[ContrastFrame], tilts: Complexes, aberrations: Reals, imaging: Imaging
     ) -> None:
         self._terms, self._tilts, self._aberrations, self.imaging = terms, tilts, aberrations, imaging
         self._tiling = tiling = terms.tiling
@@ -155,7 +155,7 @@ class ContrastFit:
             share = np.minimum(1, share * count / share.sum())
         return first + np.flatnonzero(np.diff(np.floor(share.cumsum()), prepend=0))
 
-    def _frames(self, chosen: Indices, imaging: Imaging | None = None) -> Frames:
+    def _frames(self, chosen: Indices, imaging: Imaging | None = None) -> FrameCoefficients:
         terms, imaging = self._terms, imaging or self.imaging
         row = self._aberrations
         row = levelled_aberrations(row, terms.order, imaging.levelled, self._tilts) if imaging.levelled else row
@@ -170,19 +170,19 @@ class ContrastFit:
         lens = np.column_stack([each @ np.array([1, 1j])[: each.shape[1]] for each in parts])
         plus, minus = imaging.envelope.sidebands(terms.angle[chosen], self._tilts, lens, terms.wavelength_nm) / 2
         root = np.sqrt(self._cover * self._weights)[..., None]
-        return Frames(
+        return FrameCoefficients(
             self._spectra.take(chosen, axis=2) * root, even, odd, (plus + minus) * root, (plus - minus) * root
         )
 
     def _measure(
-        self, chosen: Indices, blocks: Sequence[tuple[slice, Frames]], spectrum: RingSpectrum
+        self, chosen: Indices, blocks: Sequence[tuple[slice, FrameCoefficients]], spectrum: RingSpectrum
     ) -> ContrastMeasurement:
         terms, specimen, imaging = self._terms, spectrum.specimen, self.imaging
         worth = _worth(self._tiling.radius[chosen], specimen) * spectrum.weights.mean(axis=0)
         band = np.minimum((worth.cumsum() - worth / 2) / worth.sum() * BANDS, BANDS - 1).astype(int)
         gradient, even = np.zeros((len(self._cover), BANDS, len(self._weights), TERMS)), terms.even[:TERMS]
         for at, frames in blocks:
-            part = specimen if len(blocks) == 1 else Specimen(frames.sums, _part(specimen.powers, at))
+            part = specimen if len(blocks) == 1 else SpecimenPosterior(frames.sums, _part(specimen.powers, at))
             by_even, by_odd = (each * spectrum.weights[:, None, at] for each in frames.gradient(part))
             shapes = terms.shapes[:TERMS, chosen[at]].T
             for each in np.unique(band[at]):
@@ -225,7 +225,7 @@ class ContrastFit:
         whole[:, ~even[:, None] & even] = whole.transpose(0, 2, 1, 4, 3)[:, ~even[:, None] & even]
         return whole.transpose(0, 3, 1, 4, 2).reshape(tiles, frames * TERMS, frames * TERMS)
 
-    def _weigh_frames(self, frames: Frames, specimen: Specimen) -> None:
+    def _weigh_frames(self, frames: FrameCoefficients, specimen: SpecimenPosterior) -> None:
         """By each one's residual noise. A frame that the others do not predict has phases that were not found."""
         leverage, predicted, noise = frames.leverage(specimen), frames.predicted(specimen), specimen.powers.noise
         free = np.maximum(1 - leverage, 1e-3) * (self._cover > 0)[..., None]
@@ -237,7 +237,7 @@ class ContrastFit:
         expected = (np.square(np.abs(by_others)) / (noise * (free + 1e-9)))[upper].sum(axis=(0, 2)) + 1e-9
         self._matched = seen / expected + 3 / np.sqrt(expected) > UNMATCHED * np.median(seen / expected)
 
-    def _weigh_frequencies(self, chosen: Indices, specimen: Specimen) -> None:
+    def _weigh_frequencies(self, chosen: Indices, specimen: SpecimenPosterior) -> None:
         radius = self._tiling.radius
         self._worth = np.interp(radius, radius[chosen], _worth(radius[chosen], specimen))
 
@@ -260,7 +260,7 @@ def _part(powers: Powers, at: slice | Indices) -> Powers:
     return Powers(powers.phase[at], powers.amplitude[at], powers.noise[at])
 
 
-def _worth(radius: Reals, specimen: Specimen) -> Reals:
+def _worth(radius: Reals, specimen: SpecimenPosterior) -> Reals:
     """About what each frequency says of a frame's defocus."""
     powers, sums = specimen.powers, specimen.sums
     signal = (powers.phase + powers.amplitude) / powers.noise * (sums.h11 + sums.h22).mean(axis=0) / 2

@@ -48,7 +48,7 @@ class Sums:
         return Sums(h11, h12, h22, y1, y2, power, parts[0].frames)
 
 
-class Specimen:
+class SpecimenPosterior:
     """The posterior of P and A: their means, and their covariance [[pp, pa], [conj pa, aa]]."""
 
     def __init__(self, sums: Sums, powers: Powers) -> None:
@@ -78,7 +78,7 @@ class Specimen:
         return value
 
 
-class Frames:
+class FrameCoefficients:
     """Spectra with the transfer that they are thought to have. `mean` and `half_difference` are m and d."""
 
     def __init__(self, spectra: Complexes, even: Reals, odd: Reals, mean: Reals, half_difference: Reals) -> None:
@@ -95,18 +95,18 @@ class Frames:
         y1, y2, h12 = (h1 * data).sum(axis=1), (h2 * data).sum(axis=1), (h1 * self.h2).sum(axis=1)
         return Sums(h11, h12, h22, y1, y2, power, self._frames)
 
-    def predicted(self, specimen: Specimen) -> Complexes:
+    def predicted(self, specimen: SpecimenPosterior) -> Complexes:
         """What the frames would hold without noise."""
         expected: Complexes = self.h1 * specimen.phase[:, None] + self.h2 * specimen.amplitude[:, None]
         return expected
 
-    def leverage(self, specimen: Specimen) -> Reals:
+    def leverage(self, specimen: SpecimenPosterior) -> Reals:
         """The share of each frame's prediction that comes from that frame itself."""
         h1, h2, (pp, pa, aa) = self.h1, self.h2, (each[:, None] for each in (specimen.pp, specimen.pa, specimen.aa))
         share: Reals = (_square(h1) * pp + _square(h2) * aa + 2 * (h1 * pa * h2.conj()).real) / specimen.powers.noise
         return share
 
-    def gradient(self, specimen: Specimen) -> tuple[Reals, Reals]:
+    def gradient(self, specimen: SpecimenPosterior) -> tuple[Reals, Reals]:
         """The derivatives of the log-likelihood by each even phase and each odd phase."""
         s, c, predicted = self._sine, self._cosine, self.predicted(specimen)
         residual = (self.data - predicted).conj()
@@ -121,7 +121,7 @@ class Frames:
         Each is (tiles, frequencies, frames, frames). The Gauss-Newton approximation would not do: it claims to know
         a phase that all frames share, which the specimen absorbs.
         """
-        count, specimen = self.h1.shape[1], Specimen(self.sums, powers)
+        count, specimen = self.h1.shape[1], SpecimenPosterior(self.sums, powers)
         p, a = np.sqrt(powers.phase / powers.noise), np.sqrt(powers.amplitude / powers.noise)
         first = np.concatenate([self.h1, self.h2], axis=1) * p  # the transfer, then its derivative by e
         second = np.concatenate([self.h2, -self.h1], axis=1) * a

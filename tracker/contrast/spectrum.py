@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocols.arrays import Indices, Reals
-from tracker.contrast.likelihood import Powers, Specimen, Sums
+from tracker.contrast.likelihood import Powers, SpecimenPosterior, Sums
 
 PASSES = 3
 SEEN = 3.0  # sigmas of a ring's power
@@ -31,16 +31,16 @@ class RingSpectrum:
         for _ in range(2):
             usual = self._mean(np.minimum(per_frame, SPOT * self._mean(per_frame))) + 1e-30
             self.weights = np.minimum(1, SPOT * usual / (per_frame + 1e-30)) ** 2
-        self.specimen = Specimen(sums, Powers(usual, usual / 2, usual / 2))
+        self.specimen = SpecimenPosterior(sums, Powers(usual, usual / 2, usual / 2))
         shown = np.broadcast_to(rings_show, ring.shape)[self._starts]
         for left in reversed(range(PASSES)):
-            self.specimen = Specimen(sums, self._improved(self.specimen, shown, last=not left))
+            self.specimen = SpecimenPosterior(sums, self._improved(self.specimen, shown, last=not left))
 
     @property
     def log_likelihood(self) -> float:
         return float(np.sum(self.weights * self.specimen.log_likelihood, dtype=float))
 
-    def _improved(self, specimen: Specimen, rings_show: NDArray[np.bool_], *, last: bool) -> Powers:
+    def _improved(self, specimen: SpecimenPosterior, rings_show: NDArray[np.bool_], *, last: bool) -> Powers:
         """Fisher's scoring. Expectation maximisation would take hundreds of passes to find that a ring is empty."""
         powers, (p, a) = specimen.powers, (np.square(np.abs(each)) for each in (specimen.phase, specimen.amplitude))
         p, a, known_p, known_a = (

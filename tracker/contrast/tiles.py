@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from protocols.arrays import Complexes, Indices, Pixels, Reals
-from tracker.aperture import centre
 from tracker.defects import filled, remove_spikes
 from tracker.fourier import Transform, fast_size
+from tracker.reducer import centre
 
 MOST_SIDE = 640  # binned pixels: it bounds the time and the memory, whatever the camera
 FINEST_NM = 0.16  # a large frame is binned up to this pixel; specimens have little contrast at finer scales

@@ -9,7 +9,7 @@ from itertools import compress
 import numpy as np
 
 from protocols.arrays import Complexes, Pixels, Reals
-from tracker.contrast.fit import FINAL_COUNT, SEARCH_COUNT, ContrastFit, Exposure, Imaging, Terms
+from tracker.contrast.fit import FINAL_COUNT, SEARCH_COUNT, ContrastFit, ContrastFrame, Imaging, Terms
 from tracker.contrast.measurement import ContrastMeasurement
 from tracker.contrast.slope import levelled
 from tracker.contrast.tiles import HIGHEST, Tiling
@@ -84,7 +84,7 @@ class ContrastWindow:
 
     def fit(self, shifts: Mapping[int, complex], estimate: Estimator) -> ContrastMeasurement | None:
         """Of the frames that have a shift, in pixels. None if there are too few, or too little is known to begin."""
-        exposures = [Exposure(k, image, shifts[k]) for k, (_, image) in self._images.items() if k in shifts]
+        exposures = [ContrastFrame(k, image, shifts[k]) for k, (_, image) in self._images.items() if k in shifts]
         if len(exposures) < LEAST_FRAMES or self._terms is None:
             return None
         terms = self._terms
@@ -107,7 +107,7 @@ class ContrastWindow:
         return measurement
 
     def _search(
-        self, terms: Terms, exposures: Sequence[Exposure], optics: FrameOptics, estimate: Estimator
+        self, terms: Terms, exposures: Sequence[ContrastFrame], optics: FrameOptics, estimate: Estimator
     ) -> tuple[ContrastFit, FrameOptics]:
         """Passes over ever higher frequencies, each about the estimate that the last one gave."""
         indices, reach = [each.index for each in exposures], 0.0

@@ -10,15 +10,15 @@ from math import exp
 import pytest
 from msgspec import structs
 
-from agent.calibration.file import Calibrations
 from agent.calibration.procedure import calibrate
 from agent.config import Config, Limits, Watch
+from agent.control.calibration_file import Calibrations
 from agent.control.commands import method_named
-from agent.control.conduct import conduct
 from agent.control.restore import restore_optics
+from agent.control.run_session import run_session
 from agent.control.session import Job
-from agent.control.watch import Watch as Watcher
-from agent.estimation.conclusion import digest
+from agent.control.watch import WatchLoop
+from agent.estimation.conclusion import add_frames
 from agent.events import EventStream, Finished, Notice
 from agent.recording import open_recording
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate, Optics
@@ -112,7 +112,7 @@ def test_a_calibrated_run_corrects_replays_and_can_be_restored(done, tmp_path):
     microscope, file = Watched(), Calibrations(tmp_path, (done[1],))
     job = Job(Config(), record=tmp_path / "run", calibrations=file)
     result = at(
-        microscope, lambda client: conduct(client, job, method_named(job.method), EventStream(), asyncio.Event())
+        microscope, lambda client: run_session(client, job, method_named(job.method), EventStream(), asyncio.Event())
     )
     truth = microscope.truth()
     assert (result.status, result.warnings) == ("converged", [])
@@ -122,7 +122,7 @@ def test_a_calibrated_run_corrects_replays_and_can_be_restored(done, tmp_path):
     assert complex(*result.left_changed.stigmator_nm) == pytest.approx(microscope.read().stigmator - START.stigmator)
     recording = open_recording(job.record)
     assert recording.setup.tilt_error == pytest.approx(done[1].probe_tilt.error_percent / 100)
-    replayed = digest(recording.observations(), recording.config, recording.setup).aberrations["c20"]
+    replayed = add_frames(recording.observations(), recording.config, recording.setup).aberrations["c20"]
     assert replayed.re_nm == pytest.approx(truth["c20"].real, abs=3)
     at(microscope, lambda client: restore_optics(client, recording))
     assert microscope.read() == START
@@ -131,7 +131,10 @@ def test_a_calibrated_run_corrects_replays_and_can_be_restored(done, tmp_path):
 def test_a_run_in_another_mode_is_refused_before_anything_moves(done, tmp_path):
     microscope, job = Watched(**TINY), Job(Config(), True, calibrations=Calibrations(tmp_path, (done[1],)))
     with pytest.raises(BadInput, match=r"no calibration for .* magnification 46667"):
-        at(microscope, lambda client: conduct(client, job, method_named(job.method), EventStream(), asyncio.Event()))
+        at(
+            microscope,
+            lambda client: run_session(client, job, method_named(job.method), EventStream(), asyncio.Event()),
+        )
     assert (microscope.exposures, microscope.read()) == (0, START)
 
 
@@ -148,7 +151,7 @@ async def test_a_watch_carries_its_filter_and_waits_out_a_mode_with_no_calibrati
             stop.set()
 
     with serving(microscope) as address:
-        await asyncio.wait_for(Watcher(address, None, job, EventStream([hear]), stop).run(), 4 * PATIENCE_S)
+        await asyncio.wait_for(WatchLoop(address, None, job, EventStream([hear]), stop).run(), 4 * PATIENCE_S)
     assert [each.status for each in heard if isinstance(each, Finished)] == ["converged"] * 2
     assert open_recording(tmp_path / "000002").setup.carried
 

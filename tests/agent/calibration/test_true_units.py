@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from agent.calibration.file import load_calibrations
 from agent.config import Limits
-from agent.control.column import Column
+from agent.control.calibration_file import load_calibrations
+from agent.control.column import CalibratedColumn
 from protocols import Knob
 from protocols.client import Client
 from tests.protocols.bench import Bench, serving
@@ -21,7 +21,7 @@ async def column_of(bench):
     with serving(bench) as address:
         async with Client.connect(address) as client, client.control():
             behaviour = FILE.matching(client.description).behaviour()
-            yield Column(client, Limits(), (await client.status()).optics, None, behaviour)
+            yield CalibratedColumn(client, Limits(), (await client.status()).optics, None, behaviour)
 
 
 async def test_a_tilt_is_converted_approached_from_below_and_given_time_to_settle():

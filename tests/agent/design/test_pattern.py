@@ -3,7 +3,7 @@ import pytest
 
 from agent.config import Noise, ProcessNoise
 from agent.design.baselines import lissajous_points, random_points
-from agent.design.method import Method, Search
+from agent.design.method import Search, SearchMethod
 from agent.design.pattern import design_pattern, evaluate_pattern
 from agent.design.problem import Problem
 from agent.design.weights import state_weights
@@ -33,7 +33,7 @@ def test_the_default_design_is_within_three_percent_of_the_bound(settings, few_r
 def test_optimised_patterns_beat_both_baselines(few_restarts):
     settings = config(frames=25, ramp_frames=5)
     searches = [Search.of(), Search.of(starts=30), Search.of(horizon=3, starts=10)]
-    searches += [Search.of(Method.RANDOM), Search.of(Method.LISSAJOUS)]
+    searches += [Search.of(SearchMethod.RANDOM), Search.of(SearchMethod.LISSAJOUS)]
     whole, greedy, receding, *baselines = (design_pattern(settings, search)[1].cost for search in searches)
     assert whole < min(greedy, receding)
     assert max(greedy, receding) < min(baselines)
@@ -49,10 +49,10 @@ def test_the_greedy_tilt_is_as_good_as_the_best_of_a_fine_grid():
     assert account.cost <= min(problem.advance(belief, 13, t).covariance.diagonal() @ problem.weights for t in grid)
 
 
-@pytest.mark.parametrize("method", Method)
+@pytest.mark.parametrize("method", SearchMethod)
 def test_every_method_keeps_the_limits_and_repeats_with_its_seed(method, few_restarts):
     settings = config(order=3, frames=9, first_tilt_mrad=0.7, ramp_frames=7, max_tilt_mrad=3.3)
-    search = Search.of(horizon=2, starts=8, seed=5) if method == Method.HORIZON else Search.of(method, seed=5)
+    search = Search.of(horizon=2, starts=8, seed=5) if method == SearchMethod.HORIZON else Search.of(method, seed=5)
     tilts, _ = design_pattern(settings, search)
     share = np.abs(tilts) / np.interp(np.arange(9), [0, 7], [0.7e-3, 3.3e-3])
     assert 0.8 < share.max() <= 1
@@ -86,7 +86,7 @@ def test_the_baselines_are_the_papers():
 )
 def test_a_problem_that_cannot_be_computed_is_refused(settings, cause):
     with pytest.raises(BadInput, match=cause):
-        design_pattern(settings, Search.of(Method.RANDOM))
+        design_pattern(settings, Search.of(SearchMethod.RANDOM))
 
 
 NAMES = ["c20", "c22", "c22", "drift"]

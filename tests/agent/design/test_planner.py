@@ -3,9 +3,9 @@ import pytest
 
 from agent.config import Config
 from agent.design.planner import Planner
-from agent.estimation.history import History
+from agent.estimation.batch import InitialState, InstrumentModel, ShiftSample
 from agent.estimation.observation import Setup
-from agent.estimation.series import Instrument, Sample, Start
+from agent.estimation.windowed_filter import WindowedFilter
 from protocols import Optics
 
 TOLERANCE, NOISE, LIMIT = Config().tolerance.by_name(), 1e-4 * np.eye(2), 0.012
@@ -15,28 +15,28 @@ class Run:
     """Every shift is as predicted, so only the covariance changes."""
 
     def __init__(self):
-        self.history = History(Instrument(Config(), Setup(300, 0.2, 2.7e6)), Start(), {})
+        self.kalman = WindowedFilter(InstrumentModel(Config(), Setup(300, 0.2, 2.7e6)), InitialState(), {})
         self.measure(0j)
 
     def forecast(self, tilt):
-        return self.history.forecast(Sample(0.1 * len(self.history), Optics(complex(tilt))))
+        return self.kalman.forecast(ShiftSample(0.1 * len(self.kalman), Optics(complex(tilt))))
 
     def measure(self, tilt):
         forecast = self.forecast(tilt)
-        self.history.offer(forecast, forecast.apparent.value[0, :2], 0 * NOISE)
+        self.kalman.offer(forecast, forecast.apparent.value[0, :2], 0 * NOISE)
 
     def planner(self):
-        return Planner(self.history, TOLERANCE, Optics(), 0.1, NOISE)
+        return Planner(self.kalman, TOLERANCE, Optics(), 0.1, NOISE)
 
     def cost(self):
-        slots, sigma = self.history.instrument.states.slots, self.history.belief.sigma
+        slots, sigma = self.kalman.instrument.states.slots, self.kalman.belief.sigma
         return sum(np.square(sigma[slots[name]] / nm).sum() for name, nm in TOLERANCE.items())
 
 
 @pytest.mark.parametrize("lag", [0, 3])
 def test_planned_tilts_leave_far_less_variance_than_random_ones_even_with_frames_under_way(lag):
     planned, random, pending, rng = Run(), Run(), [], np.random.default_rng(0)
-    while len(planned.history) < 25:
+    while len(planned.kalman) < 25:
         pending.append(planned.planner().next_tilt(LIMIT, pending))
         assert abs(pending[-1]) <= LIMIT
         if len(pending) > lag:
@@ -67,5 +67,5 @@ def test_the_sigmas_that_it_foresees_are_those_that_the_frames_then_reach():
     foreseen = run.planner().sigmas_after(30, 0, LIMIT)
     for _ in range(30):
         run.measure(run.planner().next_tilt(LIMIT))
-    slots, sigma = run.history.instrument.states.slots, run.history.belief.sigma
+    slots, sigma = run.kalman.instrument.states.slots, run.kalman.belief.sigma
     assert foreseen == pytest.approx({name: sigma[slots[name]].max() for name in TOLERANCE}, rel=0.25)

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from agent.config import Config
-from agent.estimation.faults import Kind
-from agent.estimation.fit import Fit
+from agent.estimation.batch import InitialState, InstrumentModel, ShiftSample
+from agent.estimation.faults import FaultKind
+from agent.estimation.fit import WindowFit
 from agent.estimation.forward import Forward
-from agent.estimation.history import History
 from agent.estimation.kalman import Belief, run_filter
 from agent.estimation.observation import Setup
 from agent.estimation.pixel_prior import allowing_exact_pixel
-from agent.estimation.series import Instrument, Sample, Start
 from agent.estimation.states import States
 from agent.estimation.steps import kalman_steps
+from agent.estimation.windowed_filter import WindowedFilter
 from protocols import Optics
 from protocols.aberrations import effective, from_vector, wavefront
 
@@ -50,24 +50,27 @@ def test_a_pixel_that_is_declared_too_large_scales_each_order_by_its_power():
 
 def filtered(count=30, vibration_nm=0.01, spoil=lambda k, shift: shift, gain=1.0):
     """Shifts from the aberrations' own equation, with a move of the focus half way."""
-    rng, history = np.random.default_rng(2), History(Instrument(Config(), Setup(300, 0.2, 2.7e6)), Start(), {})
+    rng, kalman = (
+        np.random.default_rng(2),
+        WindowedFilter(InstrumentModel(Config(), Setup(300, 0.2, 2.7e6)), InitialState(), {}),
+    )
     for k in range(count):
         tilt, focus = 12e-3 * min(1, k / 4) * (0.5 if k % 3 == 2 else 1) * np.exp(2.4j * k), 300.0 * (k >= count // 2)
         shift = effective(LENS | {"c20": -900 + gain * focus}, tilt)["c11"] + (0.2 - 0.1j) * 0.1 * k
         shift = spoil(k, shift + vibration_nm * complex(*rng.normal(size=2)))
-        forecast = history.forecast(Sample(0.1 * k, Optics(complex(tilt), defocus=focus)))
-        history.offer(forecast, np.array([shift.real, shift.imag]), 1e-5 * np.eye(2))
-    history.refit()
-    return history
+        forecast = kalman.forecast(ShiftSample(0.1 * k, Optics(complex(tilt), defocus=focus)))
+        kalman.offer(forecast, np.array([shift.real, shift.imag]), 1e-5 * np.eye(2))
+    kalman.refit()
+    return kalman
 
 
 def test_the_fit_ends_where_the_kalman_filter_does():
-    history = filtered()
-    fit = Fit(history.fit.series, history.fit.offsets, [], {"tracking_bias": -40.0}, learning=False)
+    kalman = filtered()
+    fit = WindowFit(kalman.fit.batch, kalman.fit.offsets, [], {"tracking_bias": -40.0}, learning=False)
     prior, steps, unit = kalman_steps(fit)
-    last, lens = run_filter(prior, steps, history.instrument.vibration).filtered[-1], slice(2, 14)
+    last, lens = run_filter(prior, steps, kalman.instrument.vibration).filtered[-1], slice(2, 14)
     sigma = fit.last.sigma[lens]
-    assert (fit.last.mean - fit.series.prior_trajectory[-1])[lens] / sigma == pytest.approx(
+    assert (fit.last.mean - fit.batch.prior_trajectory[-1])[lens] / sigma == pytest.approx(
         (last.mean * unit)[lens] / sigma, abs=1e-3
     )
     assert sigma[1:] == pytest.approx((last.sigma * unit)[lens][1:], rel=1e-3)
@@ -76,17 +79,17 @@ def test_the_fit_ends_where_the_kalman_filter_does():
 
 @pytest.mark.parametrize("vibration_nm", [0.01, 0.15])
 def test_the_stages_vibration_is_learned_and_no_frame_is_blamed_for_it(vibration_nm):
-    history = filtered(50, vibration_nm)
-    assert (np.trace(history.noise) / 2) ** 0.5 == pytest.approx(vibration_nm, rel=0.3)
-    assert history.faults == []
+    kalman = filtered(50, vibration_nm)
+    assert (np.trace(kalman.noise) / 2) ** 0.5 == pytest.approx(vibration_nm, rel=0.3)
+    assert kalman.faults == []
 
 
 @pytest.mark.parametrize(
     ("spoil", "faults"),
     [
-        (lambda k, shift: shift + (k == 9) * 0.5, [(Kind.OUTLIER, 9)]),
-        (lambda k, shift: shift + (k in (1, 2, 3)) * (3 - 2j) * 1j**k, [(Kind.OUTLIER, k) for k in (1, 2, 3)]),
-        (lambda k, shift: shift + (k >= 22) * (2 + 1j), [(Kind.STAGE_JUMP, 22)]),
+        (lambda k, shift: shift + (k == 9) * 0.5, [(FaultKind.OUTLIER, 9)]),
+        (lambda k, shift: shift + (k in (1, 2, 3)) * (3 - 2j) * 1j**k, [(FaultKind.OUTLIER, k) for k in (1, 2, 3)]),
+        (lambda k, shift: shift + (k >= 22) * (2 + 1j), [(FaultKind.STAGE_JUMP, 22)]),
     ],
 )
 def test_faults_are_found_where_they_are(spoil, faults):
@@ -96,8 +99,8 @@ def test_faults_are_found_where_they_are(spoil, faults):
 
 @pytest.mark.parametrize("gain", [1.0, 0.8, 0.0, -1.0])
 def test_a_knobs_gain_is_measured_by_its_effect(gain):
-    history = filtered(gain=gain)
-    assert 1 + history.belief.mean[history.instrument.states.slots["defocus_gain"]] == pytest.approx(gain, abs=0.02)
+    kalman = filtered(gain=gain)
+    assert 1 + kalman.belief.mean[kalman.instrument.states.slots["defocus_gain"]] == pytest.approx(gain, abs=0.02)
 
 
 @pytest.mark.parametrize(("found", "sigma", "narrowed"), [(0, 0.002, True), (0.03, 0.002, False), (0, 0.02, False)])

@@ -3,9 +3,9 @@ import pytest
 
 from agent.config import Config
 from agent.estimation.conclusion import conclude
-from agent.estimation.doubts import doubt
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.pipeline import Pipeline
+from agent.estimation.validity import check_validity
 from protocols import Optics
 from tests.agent.estimation.series import expose
 from tracker.schedule import WINDOW
@@ -15,21 +15,21 @@ def feed(series):
     pipeline = Pipeline(Config(), Setup(300, 0.2, 2.7e6))
     for time_s, tilt, pixels in zip(series.times_s, series.tilts, series.frames, strict=True):
         pipeline.add(Observation(time_s, Optics(complex(tilt)), pixels))
-        pipeline.tidy()
+        pipeline.refit_if_due()
         yield pipeline
 
 
 @pytest.mark.parametrize("ramp", [1, 3, 6])
 def test_an_estimate_is_trusted_soon_after_there_are_more_numbers_than_states(ramp):
     series = expose(count=14, max_tilt=14e-3, ramp=ramp, camera={"shape": (320, 320)})
-    trusted = [pipeline.review() or doubt(pipeline) is None for pipeline in feed(series)]
+    trusted = [pipeline.review() or check_validity(pipeline) is None for pipeline in feed(series)]
     assert not any(trusted[:6])
     assert trusted[-1]
 
 
 def test_a_series_longer_than_the_window_is_still_right_and_keeps_no_more_frames():
     series = expose(count=2 * WINDOW, camera={"shape": (160, 160)})
-    stored = [(len(pipeline.history.samples), pipeline) for pipeline in feed(series)]
+    stored = [(len(pipeline.kalman.samples), pipeline) for pipeline in feed(series)]
     assert max(count for count, _ in stored) < 1.5 * WINDOW
     result = conclude(stored[-1][1])
     series.assert_right(result)

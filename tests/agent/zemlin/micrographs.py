@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from agent.config import Prior
-from agent.zemlin import Series, measure_series
+from agent.zemlin import TableauSeries, measure_series
 from protocols import Optics
 from sim import Beam, Camera, Scenario, VirtualMicroscope
 
@@ -38,7 +38,7 @@ def worn(image):
 
 
 def measure(frames, tilts=None, kv=300, pixel_size_nm=0.2, cs_nm=2.6e6):
-    series = Series(frames, tilts or [0j] * len(frames), range(len(frames)), kv, pixel_size_nm)
+    series = TableauSeries(frames, tilts or [0j] * len(frames), range(len(frames)), kv, pixel_size_nm)
     return measure_series(series, cs_nm, Prior())[0]
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from agent.config import Config, Limits, Pattern, Tolerance
 from agent.control.commands import method_named
-from agent.control.conduct import conduct
+from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.events import Corrected, Estimated, EventStream, Flagged, Tracked
 from agent.offline import replay
@@ -35,7 +35,7 @@ def align(microscope, config=WIDE, events=None, stop_at=None, **job):
         stream, stop = EventStream([] if events is None else [events.append]), asyncio.Event()
         stream.subscribe(lambda event: stop_at and isinstance(event, stop_at) and stop.set())
         async with Client.connect(server.address) as client:
-            return await conduct(client, Job(config, method="zemlin", **job), method_named("zemlin"), stream, stop)
+            return await run_session(client, Job(config, method="zemlin", **job), method_named("zemlin"), stream, stop)
 
     server = Server(microscope, "tcp://127.0.0.1:0")
     thread = threading.Thread(target=server.run)

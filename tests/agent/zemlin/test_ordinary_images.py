@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from agent.cli import app
 from agent.config import Prior
-from agent.zemlin import Series, measure_series
+from agent.zemlin import TableauSeries, measure_series
 from scripts.ring_trials import Case, draw, render
 
 FILM = Case(0, -1200, 60 - 30j, 300, 2.7e6, 0.11, 384, 40, None, 0.0, False, None, 1.0)
@@ -18,7 +18,7 @@ FILM = Case(0, -1200, 60 - 30j, 300, 2.7e6, 0.11, 384, 40, None, 0.0, False, Non
 
 def measure(case, frames=None, tilts=None):
     frames = [render(case)] if frames is None else frames
-    series = Series(frames, tilts or [0j] * len(frames), range(len(frames)), case.kv, case.pixel_nm)
+    series = TableauSeries(frames, tilts or [0j] * len(frames), range(len(frames)), case.kv, case.pixel_nm)
     return measure_series(series, case.cs_nm, Prior(), phase_plate=case.declared)[0]
 
 

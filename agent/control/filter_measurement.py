@@ -6,16 +6,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from agent.control.policy import WITNESSES
+from agent.control.policy import VERIFYING_FRAMES
 from agent.control.session import Session
 from agent.control.tilts import Tilts
 from agent.design.planner import NO_STEP, FocusStep
 from agent.estimation import conclusion
-from agent.estimation.doubts import LEAST_FRAMES
 from agent.estimation.observation import Observation
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.snapshot import Snapshot
 from agent.estimation.states import PIXEL
+from agent.estimation.validity import LEAST_FRAMES
 from agent.events import Estimated, Event, Flagged, Tracked
 from agent.results import Result
 
@@ -24,8 +24,8 @@ GROWN = 1.12  # after those, the frames are fitted afresh when they have grown b
 MAINLY = 0.5  # of a variance
 
 
-class Filtering:
-    frames_to_check = WITNESSES
+class FilterMeasurement:
+    frames_to_check = VERIFYING_FRAMES
 
     def __init__(self, session: Session) -> None:
         self.pipeline, self._correcting = Pipeline(session.config, session.setup), not session.job.measure_only
@@ -41,19 +41,19 @@ class Filtering:
         events: list[Event] = [Tracked(frame=frame), *self._new_flags(frame.index)]
         return events if frame.flagged else [*events, self._estimated()]
 
-    def tidy(self, *, review: bool) -> list[Event]:
-        pipeline, before = self.pipeline, self.pipeline.history.fit
+    def refit_if_due(self, *, review: bool) -> list[Event]:
+        pipeline, before = self.pipeline, self.pipeline.kalman.fit
         if not review:
             self._tilts.learn()
-            pipeline.tidy()
+            pipeline.refit_if_due()
         if review or self._review_is_due(0):
             pipeline.review()
-            self._reviewed = len(pipeline.history)
-        if pipeline.history.fit is before:
+            self._reviewed = len(pipeline.kalman)
+        if pipeline.kalman.fit is before:
             return []
         return [
             *self._new_flags(pipeline.fitted_from),
-            *([] if pipeline.ledger.entries[-1].reason else [self._estimated()]),
+            *([] if pipeline.frame_log.entries[-1].reason else [self._estimated()]),
         ]
 
     def snapshot(self) -> Snapshot:
@@ -84,26 +84,26 @@ class Filtering:
 
     def _pixel_share(self, name: str) -> float:
         """Of an aberration's variance: what would go if the pixel's size and shape were known."""
-        history, states = self.pipeline.history, self.pipeline.instrument.states
-        covariance, pixel = history.belief.covariance, states.index(PIXEL)
-        rows = history.standing(history.belief.mean, history.samples[-1].optics).jacobian[0, states.slots[name]]
+        kalman, states = self.pipeline.kalman, self.pipeline.instrument.states
+        covariance, pixel = kalman.belief.covariance, states.index(PIXEL)
+        rows = kalman.standing(kalman.belief.mean, kalman.samples[-1].optics).jacobian[0, states.slots[name]]
         shared = rows @ covariance[:, pixel]
         explained = shared @ np.linalg.pinv(covariance[np.ix_(pixel, pixel)], hermitian=True) @ shared.T
         return float(explained.trace() / (rows @ covariance @ rows.T).trace())
 
     def _review_is_due(self, ahead: int) -> bool:
         """Only a review adds contrast and learns the noise. While a frame costs most, each one gets its own."""
-        frames = len(self.pipeline.history) + ahead
-        enough = self._correcting and frames >= (WITNESSES if self.pipeline.setup.carried else LEAST_FRAMES)
+        frames = len(self.pipeline.kalman) + ahead
+        enough = self._correcting and frames >= (VERIFYING_FRAMES if self.pipeline.setup.carried else LEAST_FRAMES)
         return enough and (frames <= EACH_REVIEWED or frames >= GROWN * self._reviewed)
 
     def _estimated(self) -> Estimated:
         pipeline = self.pipeline
         found, shares = conclusion.aberrations(pipeline), conclusion.contrast_share(pipeline)
-        return Estimated(index=len(pipeline.history) - 1, aberrations=found, contrast_share=shares)
+        return Estimated(index=len(pipeline.kalman) - 1, aberrations=found, contrast_share=shares)
 
     def _new_flags(self, since: int) -> list[Event]:
-        reasons = enumerate((entry.reason for entry in self.pipeline.ledger.entries[since:]), since)
+        reasons = enumerate((entry.reason for entry in self.pipeline.frame_log.entries[since:]), since)
         flags = [
             Flagged(index=index, reason=reason) for index, reason in reasons if reason and index not in self._flagged
         ]

@@ -9,13 +9,14 @@ from math import sqrt
 from agent.results import FrameResult
 from protocols import Optics
 from protocols.arrays import Reals
+from tracker.flags import MismatchKind
 from tracker.match import Match, Mismatch
 
 RULED_OUT = "the filter rules out its shift: the beam had not settled, or the stage shook"
 
 
 @dataclass
-class Entry:
+class FrameRecord:
     time_s: float
     optics: Optics
     found: Match | Mismatch
@@ -33,10 +34,10 @@ class Entry:
         return self.found.reason if isinstance(self.found, Mismatch) else RULED_OUT if self.outlier else None
 
 
-class Ledger:
+class FrameLog:
     def __init__(self, pixel_size_nm: float) -> None:
         self._pixel_nm = pixel_size_nm
-        self.entries: list[Entry] = []
+        self.entries: list[FrameRecord] = []
 
     def good(self, since: int = 0) -> list[Match]:
         return [each.found for each in self.entries[since:] if isinstance(each.found, Match) and not each.outlier]
@@ -46,10 +47,18 @@ class Ledger:
         return next((k for k, each in enumerate(reversed(self.entries)) if not each.reason), len(self.entries))
 
     def commonest_reason(self, since: int = 0) -> str:
-        reasons = Counter(each.reason for each in self.entries[since:] if each.reason)
-        return reasons.most_common(1)[0][0] if reasons else ""
+        return self.commonest_flag(since)[0]
 
-    def disown(self, reason: str) -> None:
+    def commonest_flag(self, since: int = 0) -> tuple[str, MismatchKind]:
+        """Returns its reason and its kind, among the frames from `since` on. The reason is empty if none is flagged."""
+        flags = Counter(
+            (each.reason, each.found.kind if isinstance(each.found, Mismatch) else MismatchKind.OTHER)
+            for each in self.entries[since:]
+            if each.reason
+        )
+        return flags.most_common(1)[0][0] if flags else ("", MismatchKind.OTHER)
+
+    def flag_all(self, reason: str) -> None:
         """Flag every frame that seemed good."""
         for each in self.entries:
             if not each.reason:

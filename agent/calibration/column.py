@@ -7,9 +7,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import ParamSpec, TypeVar
 
-from agent.calibration.response import PROBE_TILT
 from agent.config import Config
 from agent.control.controls import MARGIN, Controls
+from agent.control.response import PROBE_TILT
 from agent.estimation.observation import Observation
 from protocols import Knob, NoEstimate
 
@@ -27,7 +27,7 @@ class Unmeasured(NoEstimate):
     """The frames did not show enough. Another focus, or another specimen, may."""
 
 
-class Bench:
+class UncalibratedColumn:
     """All settings are in the microscope's own units. `say` tells the user."""
 
     def __init__(

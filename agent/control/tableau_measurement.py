@@ -36,7 +36,7 @@ SIGN_UNKNOWN = (
 )
 
 
-class Tableaus:
+class TableauMeasurement:
     frames_to_check = FRAMES
 
     def __init__(self, session: Session) -> None:
@@ -45,7 +45,7 @@ class Tableaus:
         self._frames: list[FrameResult] = []
         self._tableau: Tableau | None = None
         self._first, self._planned = 0, FRAMES  # the present tableau's first frame, and how many it is to have
-        self._seen = Snapshot(0, Optics(), {}, None, reviewed=True, witnesses=0)
+        self._seen = Snapshot(0, Optics(), {}, None, reviewed=True, frames_since_change=0)
         self._solved: list[Snapshot] = []
         self._warnings: list[str] = []
 
@@ -56,7 +56,7 @@ class Tableaus:
     def add(self, observation: Observation) -> list[Event]:
         index = len(self._frames)
         self._frames.append(FrameResult(index, observation.time_s, *pair(1e3 * observation.optics.probe_tilt)))
-        self._seen = Snapshot(index + 1, observation.optics, {}, None, reviewed=True, witnesses=0)
+        self._seen = Snapshot(index + 1, observation.optics, {}, None, reviewed=True, frames_since_change=0)
         try:
             problem = self._fit(observation)
         except (BadInput, NoEstimate) as error:
@@ -65,7 +65,7 @@ class Tableaus:
         flags = self._flag(index, problem)
         return [Tracked(frame=self._frames[index]), *flags]
 
-    def tidy(self, *, review: bool) -> list[Event]:
+    def refit_if_due(self, *, review: bool) -> list[Event]:
         count, last = len(self._frames), len(self._frames) >= self._session.most_frames
         if not self._tableau or (count < self._first + self._planned and not last):
             return []
@@ -81,7 +81,12 @@ class Tableaus:
         if solution.sign_is_known or self._session.job.measure_only:
             found, gains = solution.aberrations, self._gains(solution.aberrations)
             self._seen = changed(
-                self._seen, aberrations=found, witnesses=FRAMES, gains=gains, repeatable=solution.repeatable, final=True
+                self._seen,
+                aberrations=found,
+                frames_since_change=FRAMES,
+                gains=gains,
+                repeatable=solution.repeatable,
+                final=True,
             )
             self._solved.append(self._seen)
             self._warnings = [] if solution.sign_is_known else [SIGN_ASSUMED]

@@ -9,13 +9,13 @@ from math import exp, isnan
 
 import numpy as np
 
+from agent.estimation.batch import BatchModel, InitialState, InstrumentModel, ShiftSample
 from agent.estimation.disagreement import contrast_errors
-from agent.estimation.faults import FLAGGING, Fault
-from agent.estimation.fit import Fit, reviewed
+from agent.estimation.faults import FLAGGING, FrameFault
+from agent.estimation.fit import WindowFit, reviewed
 from agent.estimation.forward import Linearised, settings_of
 from agent.estimation.kalman import Belief, Transition, innovation, predict, update
 from agent.estimation.regression import Levels
-from agent.estimation.series import Instrument, Sample, Series, Start
 from protocols import Optics
 from protocols.arrays import Complexes, Reals
 from tracker.contrast.measurement import ContrastMeasurement
@@ -30,23 +30,23 @@ LINEAR = 0.3  # sigmas of a measurement: what the straight line may miss
 class Forecast:
     """The next frame, before its shift is known."""
 
-    sample: Sample
+    sample: ShiftSample
     belief: Belief
     apparent: Linearised
 
 
-class History:
+class WindowedFilter:
     """Frames are numbered from 0. The window begins at frame `first`, and so do the frames of `fit`."""
 
-    def __init__(self, instrument: Instrument, start: Start, levels: Levels) -> None:
+    def __init__(self, instrument: InstrumentModel, start: InitialState, levels: Levels) -> None:
         self.instrument, self._start, self.levels = instrument, start, levels
         states = instrument.states
         self.first = 0
-        self.samples: list[Sample] = []
-        self.faults: list[Fault] = []  # by frame number, before the window too
+        self.samples: list[ShiftSample] = []
+        self.faults: list[FrameFault] = []  # by frame number, before the window too
         self.flagged: set[int] = set()
         self.belief = start.belief or Belief(states.mean, states.covariance())
-        self.fit: Fit | None = None
+        self.fit: WindowFit | None = None
         self.contrast: ContrastMeasurement | None = None
         self._offsets: Reals = np.zeros(states.size)
         self._trajectory: list[Reals] = []
@@ -56,7 +56,7 @@ class History:
         return self.first + len(self.samples)
 
     @property
-    def last(self) -> Sample | None:
+    def last(self) -> ShiftSample | None:
         return self.samples[-1] if self.samples else self._start.after
 
     @property
@@ -79,7 +79,7 @@ class History:
         _, *moves = settings_of([after], before)[0].tolist()
         return self._passing(round(dt, 6), (0j, *moves))
 
-    def forecast(self, sample: Sample) -> Forecast:
+    def forecast(self, sample: ShiftSample) -> Forecast:
         if self._start.reference is None:
             self._start = replace(self._start, reference=sample.optics)
         last = self.last or sample
@@ -105,11 +105,11 @@ class History:
             self.flagged.add(len(self))
         self._append(replace(forecast.sample, shift=shift, tracking_noise=tracking_noise), belief)
 
-    def remeasured(self, index: int, sample: Sample) -> None:
+    def remeasured(self, index: int, sample: ShiftSample) -> None:
         """Takes effect at the next `refit`."""
         self.samples[index - self.first] = sample
 
-    def take_contrast(self, contrast: ContrastMeasurement | None, *, final: bool) -> Fit | None:
+    def take_contrast(self, contrast: ContrastMeasurement | None, *, final: bool) -> WindowFit | None:
         """It replaces the previous one. The noise and the faults stay as they are. A `final` one sets its errors."""
         self.contrast = contrast if contrast and len(contrast.residual) else None
         if fit := self._fitted(len(self.samples), learning=False):
@@ -124,7 +124,7 @@ class History:
         start = self._start.belief.mean if self._start.belief else self.instrument.states.mean
         self._trajectory = [np.where(still, each, start) for each in self._trajectory]
 
-    def refit(self) -> Fit | None:
+    def refit(self) -> WindowFit | None:
         """Fit the window again, with the likeliest noise and faults. None if no frame has a shift."""
         count, first = len(self.samples), self.first
         if not (fit := self._fitted(count, learning=True)):
@@ -135,9 +135,9 @@ class History:
             self.faults = [each for each in self.faults if each.frame < first]
             self.faults += [replace(each, frame=first + each.frame) for each in fit.faults]
             self.levels, self._trajectory = fit.levels, list(fit.trajectory)
-            if _is_linear(fit, series := self._series(count)):
+            if _is_linear(fit, batch := self._batch(count)):
                 break
-            fit = Fit(series, self._offsets, fit.faults, fit.levels)
+            fit = WindowFit(batch, self._offsets, fit.faults, fit.levels)
         self.fit, self.belief, self.flagged = fit, fit.last, {first + k for k in fit.flagged}
         self._passing.cache_clear()
         return fit
@@ -151,19 +151,19 @@ class History:
             del self.samples[:gone], self._trajectory[:gone]
             self.first = before
 
-    def _series(self, count: int) -> Series:
+    def _batch(self, count: int) -> BatchModel:
         at = [index - self.first for index in self.contrast.frames] if self.contrast else []
         trajectory = np.array(self._trajectory[:count])
-        return Series(self.instrument, self._start, self.samples[:count], trajectory, self.contrast, at)
+        return BatchModel(self.instrument, self._start, self.samples[:count], trajectory, self.contrast, at)
 
-    def _fitted(self, count: int, *, learning: bool) -> Fit | None:
+    def _fitted(self, count: int, *, learning: bool) -> WindowFit | None:
         """Of the window's first `count` frames. A frame that the gate has ruled out starts as an outlier."""
         if all(each.shift is None for each in self.samples[:count]):
             return None
         known = {each.frame for each in self.faults if each.kind in FLAGGING}
-        faults = [*self.faults, *(Fault.wild(index) for index in sorted(self.flagged - known))]
+        faults = [*self.faults, *(FrameFault.wild(index) for index in sorted(self.flagged - known))]
         faults = [replace(each, frame=at) for each in faults if 0 <= (at := each.frame - self.first) < count]
-        return Fit(self._series(count), self._offsets, faults, self.levels, learning=learning)
+        return WindowFit(self._batch(count), self._offsets, faults, self.levels, learning=learning)
 
     def _transition(self, dt: float, moves: tuple[complex, ...]) -> Transition:
         states, noise = self.instrument.states, np.zeros_like(self.belief.covariance)
@@ -171,13 +171,13 @@ class History:
             noise += exp(self.levels.get(name, 0.0)) * inputs.vectors @ inputs.vectors.T
         return Transition(states.transition(dt), np.zeros(states.size), noise)
 
-    def _append(self, sample: Sample, belief: Belief) -> None:
+    def _append(self, sample: ShiftSample, belief: Belief) -> None:
         self.samples.append(sample)
         self._trajectory.append(belief.mean)
         self.belief = belief
 
 
-def _is_linear(fit: Fit, later: Series) -> bool:
+def _is_linear(fit: WindowFit, later: BatchModel) -> bool:
     """Whether the fit predicts the same as the model does about the fit's own trajectory."""
-    missed = later.residual(fit.trajectory) - fit.series.residual(fit.trajectory)
+    missed = later.residual(fit.trajectory) - fit.batch.residual(fit.trajectory)
     return bool(np.linalg.norm(fit.posterior.whitening @ missed) < LINEAR)

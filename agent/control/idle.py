@@ -11,7 +11,7 @@ from agent.control.readback import knobs_astray, mode_change
 from protocols import Description, Status
 
 
-class Courtesy:
+class IdleCheck:
     """Follows the microscope's status between measurements."""
 
     def __init__(self, settings: Watch) -> None:

@@ -6,13 +6,13 @@ from math import degrees, log
 
 import numpy as np
 
-from agent.estimation.ledger import Ledger
+from agent.estimation.frame_log import FrameLog
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.snapshot import Cause, Doubt
 from agent.estimation.states import PIXEL
+from tracker.flags import MismatchKind
 from tracker.match import Mismatch
 from tracker.schedule import WINDOW
-from tracker.tracker import STRANGER
 
 LEAST_FRAMES = 6
 AMPLE_FRAMES = 20  # by then the tilts are large, and the numbers far more than the usual model has states
@@ -39,21 +39,21 @@ STILL = "the image does not move with the tilt"
 CHECK_THE_TILTS = "Check that the tilts are in the frames' order, in true units and on the camera's axes"
 
 
-def doubt(pipeline: Pipeline) -> Doubt | None:
+def check_validity(pipeline: Pipeline) -> Doubt | None:
     """Why there is no reliable estimate, if there is none."""
-    ledger, history = pipeline.ledger, pipeline.history
-    found = _of_frames(ledger) or _of_freedom(pipeline) or _of_aberrations(pipeline) or _of_instrument(pipeline)
-    if ledger.flagged_in_a_row() >= HOPELESS and len(history):
+    frame_log, kalman = pipeline.frame_log, pipeline.kalman
+    found = _of_frames(frame_log) or _of_freedom(pipeline) or _of_aberrations(pipeline) or _of_instrument(pipeline)
+    if frame_log.flagged_in_a_row() >= HOPELESS and len(kalman):
         return (
             Doubt(found.cause, found.message, True)
             if found
-            else Doubt(Cause.SPECIMEN_LOST, ledger.commonest_reason(), True)
+            else Doubt(Cause.SPECIMEN_LOST, frame_log.commonest_reason(), True)
         )
     return found
 
 
-def is_still(ledger: Ledger) -> bool:
-    good = ledger.good(max(0, len(ledger.entries) - WINDOW))
+def is_still(frame_log: FrameLog) -> bool:
+    good = frame_log.good(max(0, len(frame_log.entries) - WINDOW))
     if len(good) < 2:
         return False
     sigma2 = np.median([match.precision.covariance.trace() for match in good])
@@ -64,24 +64,25 @@ def _wrong_tilts(symptom: str, also: str = "") -> Doubt:
     return Doubt(Cause.WRONG_TILTS, f"{symptom}. {CHECK_THE_TILTS}{also and ', and '}{also}")
 
 
-def _of_frames(ledger: Ledger) -> Doubt | None:
+def _of_frames(frame_log: FrameLog) -> Doubt | None:
     """About the recent frames."""
-    count, since = len(ledger.entries), max(0, len(ledger.entries) - WINDOW)
-    good, lost = ledger.good(since), ledger.flagged_in_a_row()
+    count, since = len(frame_log.entries), max(0, len(frame_log.entries) - WINDOW)
+    good, lost = frame_log.good(since), frame_log.flagged_in_a_row()
     if 2 * len(good) < count - since and len(good) < max(LEAST_FRAMES, (count - since - lost) // 2):
-        reason = ledger.commonest_reason(since)
+        reason, kind = frame_log.commonest_flag(since)
         message = f"only {len(good)} of {count - since} frames could be used; mostly, {reason}"
-        if reason == STRANGER:  # frames match for a while and then fail, as under a transfer model that is far off
+        # Frames that match for a while and then fail are a sign of a transfer model that is far off.
+        if kind is MismatchKind.OTHER_SPECIMEN:
             return _wrong_tilts(message, "check the pixel size and the voltage")
         return Doubt(Cause.NO_SPECIMEN, message)
     if lost >= max(LOST_FRAMES, LOST_SHARE * (count - since)):
-        message = f"the specimen was lost from frame {count - lost} on; {ledger.commonest_reason(count - lost)}"
+        message = f"the specimen was lost from frame {count - lost} on; {frame_log.commonest_reason(count - lost)}"
         return Doubt(Cause.SPECIMEN_LOST, message)
     if len(good) < LEAST_FRAMES:
         return _too_few(len(good))
-    if _only_the_rim_fits(ledger):
+    if _only_the_rim_fits(frame_log):
         return _wrong_tilts("the frames at small tilts disagree with those at large ones", "check the pixel size")
-    if is_still(ledger):
+    if is_still(frame_log):
         cause = "there is no specimen in view, only the camera's fixed pattern, or the beam does not tilt"
         return Doubt(Cause.NO_SPECIMEN, f"{STILL}, so {cause}", len(good) >= AMPLE_FRAMES)
     return None
@@ -92,9 +93,9 @@ def _too_few(good: int) -> Doubt:
     return Doubt(Cause.TOO_FEW_FRAMES, message)
 
 
-def _only_the_rim_fits(ledger: Ledger) -> bool:
+def _only_the_rim_fits(frame_log: FrameLog) -> bool:
     """On one ring, wrong tilts pass for other aberrations. It is the frames inside it that then look like outliers."""
-    seen = (each for each in ledger.entries[-WINDOW:] if not (isinstance(each.found, Mismatch) and each.found.empty))
+    seen = (each for each in frame_log.entries[-WINDOW:] if not (isinstance(each.found, Mismatch) and each.found.empty))
     tilted = [each for each in seen if each.tilt and each.exposed]
     rim = np.median([abs(each.tilt) for each in tilted if not each.reason] or [0.0])
     inside = [each for each in tilted if abs(each.tilt) < INSIDE * rim]
@@ -102,25 +103,25 @@ def _only_the_rim_fits(ledger: Ledger) -> bool:
 
 
 def _of_freedom(pipeline: Pipeline) -> Doubt | None:
-    history, good = pipeline.history, len(pipeline.ledger.good(pipeline.history.first))
+    kalman, good = pipeline.kalman, len(pipeline.frame_log.good(pipeline.kalman.first))
     # A stage shakes at random. What the fit leaves of mirrored or reversed tilts is a smooth function of the tilt.
-    if history.levels.get("tracking_bias", 0.0) > 2 * log(LARGEST_BIAS):
+    if kalman.levels.get("tracking_bias", 0.0) > 2 * log(LARGEST_BIAS):
         return _wrong_tilts(NO_LENS)
     allowed_px = BIASED_PX if pipeline.tracker.modelled else MOVED_PX  # a plain template shows less of its bias
-    if history.fit and np.std(history.fit.series.bias) > allowed_px * pipeline.setup.pixel_size_nm:
+    if kalman.fit and np.std(kalman.fit.batch.bias) > allowed_px * pipeline.setup.pixel_size_nm:
         symptom = "fine and coarse detail move differently with the tilt, and not as the lens would move them"
         return _wrong_tilts(symptom, "check the pixel size and the voltage")
-    rough = history.levels.get("vibration", 0.0) > 2 * log(ROUGH)
-    if history.freedom < (ROUGH_FREEDOM if rough else LEAST_FREEDOM):
+    rough = kalman.levels.get("vibration", 0.0) > 2 * log(ROUGH)
+    if kalman.freedom < (ROUGH_FREEDOM if rough else LEAST_FREEDOM):
         return _too_few(good)
-    scatter_nm = (float(history.noise.trace()) / 2) ** 0.5
+    scatter_nm = (float(kalman.noise.trace()) / 2) ** 0.5
     if scatter_nm > WILD * pipeline.tracker.field_px * pipeline.setup.pixel_size_nm:
         return _wrong_tilts(f"the shifts miss the model by {scatter_nm:.1f} nm each", "fit in the field of view")
     return None
 
 
 def _of_instrument(pipeline: Pipeline) -> Doubt | None:
-    states, belief = pipeline.instrument.states, pipeline.history.belief
+    states, belief = pipeline.instrument.states, pipeline.kalman.belief
     beyond = np.maximum(0, np.abs(belief.mean - states.mean) - SURE * belief.sigma - 2 * states.sigma)
     (angle,), (scale,) = beyond[states.slots["tilt_angle"]], beyond[states.slots["tilt_scale"]]
     if angle > LARGEST_ANGLE:
@@ -136,10 +137,10 @@ def _of_instrument(pipeline: Pipeline) -> Doubt | None:
 
 
 def _of_aberrations(pipeline: Pipeline) -> Doubt | None:
-    states, belief, cs_nm = pipeline.instrument.states, pipeline.history.belief, pipeline.setup.cs_nm
+    states, belief, cs_nm = pipeline.instrument.states, pipeline.kalman.belief, pipeline.setup.cs_nm
     state, sigmas, second = belief.mean, belief.sigma, states.index(["c20", "c22"])
     if np.any(sigmas[second] > MEASURED * states.sigma[second]):
-        if slow := far_apart(pipeline.ledger):
+        if slow := far_apart(pipeline.frame_log):
             return Doubt(Cause.UNDETERMINED, slow)
         message = f"the frames do not determine defocus and astigmatism. {CHECK_THE_TILTS}"
         return Doubt(Cause.UNDETERMINED, f"{message}, and point in several directions")
@@ -156,9 +157,12 @@ def _of_aberrations(pipeline: Pipeline) -> Doubt | None:
     return None
 
 
-def far_apart(ledger: Ledger) -> str | None:
+def far_apart(frame_log: FrameLog) -> str | None:
     """A sentence, if the frames' times look as if they were not in seconds."""
-    if len(ledger.entries) < 2 or (step_s := np.median(np.diff([each.time_s for each in ledger.entries]))) < SLOW_S:
+    if (
+        len(frame_log.entries) < 2
+        or (step_s := np.median(np.diff([each.time_s for each in frame_log.entries]))) < SLOW_S
+    ):
         return None
     return (
         f"the frames are {step_s:.0f} s apart, so drift hides most of the shifts; check that the times are in seconds"

@@ -30,7 +30,7 @@ CHECKING_FRAMES = 4  # when the dose runs out, a correction that fewer frames ha
 MAY_BE_TILTED = "The probe tilt may still be on: check the beam tilt at the microscope"
 
 
-class Method(Protocol):
+class Procedure(Protocol):
     """A way to measure and correct."""
 
     async def run(self) -> Result: ...
@@ -39,8 +39,8 @@ class Method(Protocol):
         """What is known after `run` was ended from outside. Called in the numerics' thread."""
 
 
-async def conduct(
-    client: Client, job: Job, method: Callable[[Session], Method], events: EventStream, stop: asyncio.Event
+async def run_session(
+    client: Client, job: Job, method: Callable[[Session], Procedure], events: EventStream, stop: asyncio.Event
 ) -> Result:
     """Take control and run a method until it ends, the microscope fails or `stop` is set.
 
@@ -49,7 +49,7 @@ async def conduct(
     """
     with ExitStack() as stack:
         worker = stack.enter_context(ThreadPoolExecutor(1, "numerics"))
-        running: Method | None = None
+        running: Procedure | None = None
         result: Result | None = None
         unreleased: MicroscopeError | None = None
         try:
@@ -126,7 +126,7 @@ async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoo
     return session
 
 
-async def _run(session: Session, method: Method, stop: asyncio.Event) -> Result | None:
+async def _run(session: Session, method: Procedure, stop: asyncio.Event) -> Result | None:
     """None if it was stopped."""
 
     async def begin() -> Result:
@@ -147,7 +147,7 @@ async def _run(session: Session, method: Method, stop: asyncio.Event) -> Result 
     return None if work.cancelled() else work.result()
 
 
-async def _out_of_dose(session: Session, method: Method, message: str) -> Result:
+async def _out_of_dose(session: Session, method: Procedure, message: str) -> Result:
     last = session.corrections[-1] if session.corrections else None
     if last and not last.taken_back and session.dose.frames - 1 - last.after_frame < CHECKING_FRAMES:
         await session.take_back()

@@ -13,7 +13,7 @@ from agent.config import Config, ProcessNoise
 from agent.estimation.dynamics import MOVES_STATE, Dynamics, Inputs, by_source
 from agent.estimation.forward import Forward, settings_of
 from agent.estimation.kalman import Belief
-from agent.estimation.observation import Setup, Trial
+from agent.estimation.observation import KnobTrial, Setup
 from agent.estimation.regression import Regression, Tail
 from agent.estimation.states import SEEN_BY_CONTRAST, States, offset_of
 from protocols import Optics
@@ -37,7 +37,7 @@ CONTRAST_SCATTER_NM = np.array([0.03] * 3 + [3.0] * 2 + [0.0] * 7)  # of each fr
 
 
 @dataclass(frozen=True)
-class Sample:
+class ShiftSample:
     """One frame. With no `shift` only its time and settings count."""
 
     time_s: float
@@ -46,19 +46,19 @@ class Sample:
     tracking_noise: Reals = field(default_factory=lambda: np.zeros((2, 2)))
     bias: complex = 0j  # nm: what the tracker sees of it, by comparing low and high frequencies
     bias_variance: float = 0.0  # that noise gives that
-    trial: Trial | None = None
+    trial: KnobTrial | None = None
 
 
 @dataclass(frozen=True)
-class Start:
+class InitialState:
     """What is known before the first sample. With no `belief`, that is the prior."""
 
     belief: Belief | None = None
-    after: Sample | None = None  # the frame that `belief` is for, if it is of this measurement
+    after: ShiftSample | None = None  # the frame that `belief` is for, if it is of this measurement
     reference: Optics | None = None  # the knobs that the state's aberrations are for; the first sample's if None
 
 
-class Instrument:
+class InstrumentModel:
     """The model of the microscope and the stage."""
 
     def __init__(self, config: Config, setup: Setup) -> None:
@@ -68,7 +68,7 @@ class Instrument:
         self.vibration: Reals = np.array(config.noise.matrix())
 
 
-class Series:
+class BatchModel:
     """Frames count from 0. The regression's data are the shifts and then the contrast, less the prior's prediction.
 
     `contrast_at` are the frames of `contrast`. `trajectory` is the state at each frame, as far as it is known.
@@ -76,9 +76,9 @@ class Series:
 
     def __init__(
         self,
-        instrument: Instrument,
-        start: Start,
-        samples: Sequence[Sample],
+        instrument: InstrumentModel,
+        start: InitialState,
+        samples: Sequence[ShiftSample],
         trajectory: Reals,
         contrast: ContrastMeasurement | None = None,
         contrast_at: Sequence[int] = (),

@@ -13,7 +13,8 @@ from math import ceil, sqrt
 import numpy as np
 
 from protocols.arrays import Pixels, Reals
-from tracker.defects import Unusable, filled, remove_spikes
+from tracker.defects import filled, remove_spikes
+from tracker.flags import Unusable
 from tracker.fourier import fast_size
 
 TAPER = 0.125  # of each side, at each end: a Tukey window
@@ -37,7 +38,7 @@ def centre(pixels: Pixels, shape: tuple[int, int]) -> Pixels:
     return pixels[top : top + shape[0], left : left + shape[1]]
 
 
-class Aperture:
+class FrameReducer:
     def __init__(self, field: tuple[int, int], binning: int, folds: int) -> None:
         self.binning = binning
         rows, columns = field[0] // binning, field[1] // binning

@@ -13,7 +13,7 @@ import msgspec
 import tomli_w
 from msgspec import Meta
 
-from agent.calibration.response import MOST_UNEVEN, PROBE_TILT, Behaviour, LinearMap, Response
+from agent.control.response import MOST_UNEVEN, PROBE_TILT, Behaviour, LinearMap, Response
 from agent.estimation.observation import Known
 from agent.files.saving import check_output_path, save_bytes
 from protocols import BadInput, Description, Knob, Mode
