@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 import msgspec
 
-from agent.results import Correction, FrameResult, KnobChange, Outcome, Value
+from agent.results import Correction, FrameResult, KnobChange, Outcome, Pair, Value
 
 if TYPE_CHECKING:
     from protocols.arrays import Pixels
@@ -46,6 +47,7 @@ class Estimated(_Event, frozen=True, tag="estimate"):
     index: int
     aberrations: dict[str, Value]
     contrast_share: dict[str, float] = {}  # as in `Result`
+    ctf_nm: dict[str, Pair] = {}  # of this frame, as in `FrameResult`
 
 
 class Corrected(_Event, frozen=True, tag="correction"):
@@ -79,6 +81,17 @@ def corrections_in(events: Iterable[Event]) -> list[Correction]:
     return list(latest.values())
 
 
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """A frame, and what an estimate says of its contrast. `ctf_nm` is as in `FrameResult`."""
+
+    index: int
+    pixels: Pixels
+    ctf_nm: Mapping[str, Pair]
+    voltage_kv: float
+    pixel_size_nm: float
+
+
 class EventStream:
     """Numbers events and hands them to consumers, which must not block. One that fails is dropped, not fatal."""
 
@@ -86,6 +99,7 @@ class EventStream:
         self._consumers = list(consumers)
         self._count = 0
         self.latest_pixels: Pixels | None = None  # for views that show the frame, which read it in their own time
+        self.latest_prediction: Prediction | None = None  # likewise, of the latest frame that has an estimate
 
     def subscribe(self, consumer: Consumer) -> None:
         self._consumers.append(consumer)
@@ -94,6 +108,8 @@ class EventStream:
         """Returns the event as it was sent, with its number and time."""
         event = msgspec.structs.replace(event, number=self._count, unix_time_s=time.time())
         self._count += 1
+        if isinstance(event, Started) or (isinstance(event, Finished) and event.status == "no_estimate"):
+            self.latest_prediction = None
         for consumer in list(self._consumers):
             try:
                 consumer(event)

@@ -54,6 +54,8 @@ class FrameResult(Record, frozen=True):
     peak: float = 0.0  # the normalised correlation with the template
     flagged: bool = False
     reason: str | None = None
+    # In a result: the even aberrations about this frame's tilted beam, by the declared pixel size. They set its rings.
+    ctf_nm: dict[str, Pair] | msgspec.UnsetType = msgspec.UNSET
 
 
 class KnobChange(Record, frozen=True):
@@ -98,6 +100,7 @@ class Correction(Record, frozen=True):
     after_frame: int  # the last frame that the decision rested on
     change: KnobChange  # in true units on the camera's axes
     taken_back: bool = False
+    focus_step: bool = False  # its defocus leaves the target for a few frames, which then show the pixel size
 
 
 class Proposal(Record, frozen=True):

@@ -98,9 +98,10 @@ class FilterMeasurement:
         return enough and (frames <= EACH_REVIEWED or frames >= GROWN * self._reviewed)
 
     def _estimated(self) -> Estimated:
-        pipeline = self.pipeline
+        pipeline, kalman = self.pipeline, self.pipeline.kalman
         found, shares = conclusion.aberrations(pipeline), conclusion.contrast_share(pipeline)
-        return Estimated(index=len(pipeline.kalman) - 1, aberrations=found, contrast_share=shares)
+        (ctf,) = conclusion.ctf_nm(pipeline, kalman.belief.mean[None], kalman.settings([kalman.samples[-1].optics]))
+        return Estimated(index=len(kalman) - 1, aberrations=found, contrast_share=shares, ctf_nm=ctf)
 
     def _new_flags(self, since: int) -> list[Event]:
         reasons = enumerate((entry.reason for entry in self.pipeline.frame_log.entries[since:]), since)

@@ -56,7 +56,7 @@ class Loop:
                 return await self._end(seen, decision)
             if decision.moves:
                 self._policy.corrected(decision, seen)
-                await session.correct(decision.moves, seen.frames - 1)
+                await session.correct(decision.moves, seen.frames - 1, focus_step=bool(decision.exploring))
             if decision.visible:
                 column.request(0j)  # it shows the corrected image itself
             elif not column.pending:

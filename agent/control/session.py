@@ -18,7 +18,7 @@ from agent.control.controls import Moves
 from agent.control.dose import DoseLimitedColumn
 from agent.control.readback import Interference
 from agent.estimation.observation import CarriedState, Observation, Setup
-from agent.events import Corrected, Event, EventStream, Notice, Tracked
+from agent.events import Corrected, Estimated, Event, EventStream, Notice, Prediction, Tracked
 from agent.recording.journal import EntryWriter
 from agent.recording.recorder import Recorder
 from agent.results import Correction, KnobChange
@@ -99,6 +99,9 @@ class Session:
     def emit(self, event: Event) -> None:
         if isinstance(event, Tracked):
             event = msgspec.structs.replace(event, dose_e_a2=self.dose.spent)
+        if isinstance(event, Estimated) and event.ctf_nm and (pixels := self._events.latest_pixels) is not None:
+            camera = self.setup.voltage_kv, self.setup.pixel_size_nm
+            self._events.latest_prediction = Prediction(event.index, pixels, event.ctf_nm, *camera)
         event = self._events.emit(event)
         if self.recorder:
             self.recorder.on_event(event)
@@ -119,9 +122,9 @@ class Session:
             self._events.latest_pixels = observation.pixels
         return observation
 
-    async def correct(self, moves: Moves, after_frame: int) -> None:
+    async def correct(self, moves: Moves, after_frame: int, *, focus_step: bool = False) -> None:
         self._undo.append(self.column.settings)
-        self.corrections.append(Correction(after_frame, KnobChange.of(moves)))
+        self.corrections.append(Correction(after_frame, KnobChange.of(moves), focus_step=focus_step))
         self.emit(Corrected(correction=self.corrections[-1]))
         await self._see_through(self.column.move(moves))
 

@@ -7,7 +7,7 @@ import math
 import msgspec
 from msgspec.structs import replace
 
-from agent.display.words import dose, from_contrast, printable
+from agent.display.words import as_sentence, dose, from_contrast
 from agent.events import Corrected, Estimated, Event, Finished, Flagged, Started, Tracked
 from agent.results import Correction, Value, target_nm
 
@@ -59,7 +59,7 @@ class Board(msgspec.Struct, frozen=True):
         lines = [] if self.dose_e_a2 is None else [dose(self.dose_e_a2, budget)]
         if self.aberrations and (shares := from_contrast(self.contrast_share)):
             lines.append(shares)
-        return lines + [printable(sentence) for sentence in (self.finished.instrument if self.finished else [])]
+        return lines + [as_sentence(sentence) for sentence in (self.finished.instrument if self.finished else [])]
 
     def distance_nm(self, name: str) -> float | None:
         """From the target, if both are known."""

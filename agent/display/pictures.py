@@ -10,6 +10,7 @@ from protocols.arrays import Pixels, Reals
 SIDE = 512  # of a picture, and of the tiles whose power spectra are averaged
 MAX_TILES = 4  # along each axis
 HOT_SIGMAS = 6.0
+BLUR_PX = 0.8  # of a power spectrum
 CENTRE = 0.1  # of a spectrum's width: within this radius the fall-off stays, as it shows the specimen's shapes
 
 
@@ -31,7 +32,7 @@ def power_spectrum(pixels: Pixels, reach: float) -> Reals:
             tile -= tile.mean()
             tile = np.clip(tile, -HOT_SIGMAS * tile.std(), HOT_SIGMAS * tile.std())
             power += abs(fft.fftshift(fft.fft2(tile * np.outer(window, window)))) ** 2
-    level = np.log(ndimage.gaussian_filter(power, 0.8) + 1e-30)
+    level = np.log(ndimage.gaussian_filter(power, BLUR_PX) + 1e-30)
     offsets = np.arange(side) - side // 2
     radius = np.hypot(offsets, offsets[:, None])
     shown = abs(offsets) <= reach * side

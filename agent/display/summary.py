@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Iterator
 
 from agent.display.words import (
     NAMES,
+    as_sentence,
     corrected,
     counted,
     dose,
@@ -30,7 +32,7 @@ def summarise(result: Result, encoding: str | None = None) -> str:
         [verdict(result.status, result.message)],
         [*_aberrations(result, encoding), *filter(None, [from_contrast(result.contrast_share)])],
         [*_frames(result.frames), *_calibration(result), *_corrections(result), *_conditions(result)],
-        [printable(sentence) for sentence in result.instrument],
+        _instrument(result.instrument),
         _proposed(result),
         _truth(result.truth) if isinstance(result.truth, Truth) else [],
         [f"Warning: {printable(warning)}" for warning in result.warnings],
@@ -88,6 +90,12 @@ def _corrections(result: Result) -> Iterator[str]:
             yield from folded(line, COLUMNS)
     if result.left_changed is not None:
         yield from folded(f"Left changed: {result.left_changed}", COLUMNS)
+
+
+def _instrument(findings: list[str]) -> list[str]:
+    wrapper = textwrap.TextWrapper(COLUMNS, initial_indent="  ", subsequent_indent="    ")
+    lines = [line for each in findings for line in wrapper.wrap(as_sentence(each))]
+    return ["Learned of the instrument:", *lines] if lines else []
 
 
 def _proposed(result: Result) -> list[str]:

@@ -65,7 +65,21 @@ def verdict(status: Outcome, message: str) -> str:
 
 
 def corrected(correction: Correction) -> str:
-    return f"after frame {correction.after_frame}: {correction.change}{' (taken back)' * correction.taken_back}"
+    return f"after frame {correction.after_frame}: {change_of(correction)}"
+
+
+def change_of(correction: Correction) -> str:
+    purpose = ", with the focus stepped to measure the pixel size" * correction.focus_step
+    return f"{correction.change}{purpose}{' (taken back)' * correction.taken_back}"
+
+
+def as_sentence(text: str) -> str:
+    return printable(f"{text[:1].upper()}{text[1:].rstrip('.')}.")
+
+
+def percent(share: float) -> str:
+    """Rounding never makes it all or nothing."""
+    return "<1 %" if share < 0.01 else ">99 %" if share > 0.99 else f"{100 * share:.0f} %"
 
 
 def dose(spent_e_a2: float, budget_e_a2: float | None = None) -> str:
@@ -76,8 +90,8 @@ def dose(spent_e_a2: float, budget_e_a2: float | None = None) -> str:
 
 def from_contrast(shares: Mapping[str, float]) -> str:
     """Takes shares from 0 to 1 by aberration, and returns a line on them, which is empty if there are none."""
-    parts = [f"{usual} {100 * shares[name]:.0f} %" for name, usual in USUAL_NAMES.items() if name in shares]
-    return f"From contrast, not shifts: {', '.join(parts)}" if parts else ""
+    parts = [f"{usual} {percent(shares[name])}" for name, usual in USUAL_NAMES.items() if name in shares]
+    return f"From contrast (rest from shifts): {', '.join(parts)}" if parts else ""
 
 
 def folded(text: str, width: int) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
+from msgspec.structs import replace
 
 from agent.config import Config
 from agent.estimation import findings
@@ -16,8 +17,10 @@ from agent.estimation.pixel_prior import allowing_exact_pixel
 from agent.estimation.snapshot import Cause, Gain, Snapshot
 from agent.estimation.states import gain_of
 from agent.estimation.validity import LEAST_FRAMES, STILL, check_validity, is_still
-from agent.results import USUAL_NAMES, Result, Value, pair
+from agent.results import USUAL_NAMES, Pair, Result, Value, pair
 from protocols import Knob, Optics
+from protocols.aberrations import slots
+from protocols.arrays import Complexes, Reals
 
 
 def add_frames(observations: Iterable[Observation], config: Config, setup: Setup) -> Result:
@@ -51,6 +54,13 @@ def contrast_share(pipeline: Pipeline) -> dict[str, float]:
     both, alone = (aberrations(pipeline, each) for each in (fit.last, fit.last_by_shifts))
     names = (name for name in USUAL_NAMES if name in both)
     return {name: round(max(0.0, 1 - (both[name].sigma / alone[name].sigma) ** 2), 3) for name in names}
+
+
+def ctf_nm(pipeline: Pipeline, states: Reals, settings: Complexes) -> list[dict[str, Pair]]:
+    """What sets the rings of frames with these states and settings: their even aberrations, as the camera sees them."""
+    even = {name: where for name, where in slots(pipeline.instrument.states.order).items() if int(name[1]) % 2 == 0}
+    seen = pipeline.instrument.forward.apparent(states, settings).value.tolist()
+    return [{name: pair(complex(*row[where])) for name, where in even.items()} for row in seen]
 
 
 def snapshot(pipeline: Pipeline) -> Snapshot:
@@ -90,6 +100,9 @@ def conclude(pipeline: Pipeline) -> Result:
             pixel_size_nm=setup.pixel_size_nm,
             cause=reason.cause,
         )
+    if fit := pipeline.kalman.fit:
+        for index, ctf in enumerate(ctf_nm(pipeline, fit.trajectory, fit.batch.settings), pipeline.kalman.first):
+            frames[index] = replace(frames[index], ctf_nm=ctf)
     state, found = pipeline.kalman.belief.mean, aberrations(pipeline)
     (xx, xy), (yx, yy) = pipeline.kalman.noise.tolist()
     return Result(

@@ -6,6 +6,8 @@ from collections import Counter
 from dataclasses import dataclass
 from math import sqrt
 
+from msgspec import UNSET
+
 from agent.results import FrameResult
 from protocols import Optics
 from protocols.arrays import Reals
@@ -84,5 +86,6 @@ class FrameLog:
             peak=found.peak,
             flagged=reason is not None,
             reason=reason,
+            ctf_nm=UNSET,  # only a finished fit gives it
             **measured,
         )

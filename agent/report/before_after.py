@@ -15,7 +15,7 @@ from agent.report import pictures
 from agent.report.run import Run, View, tilt_mrad
 from agent.results import USUAL_NAMES
 from protocols.aberrations import wavelength_nm
-from protocols.arrays import Pixels
+from protocols.arrays import Pixels, Reals
 
 ROW_INCHES = 3.35
 SPECTRUM_REACH_PER_NM = 5.5  # past gold's 200 ring, at 4.9
@@ -59,10 +59,18 @@ def _draw_frame(left: Axes, right: Axes, pixels: Pixels, pixel_size_nm: float) -
     height, width = (size * pixel_size_nm for size in pixels.shape)
     left.imshow(pictures.image(pixels), cmap="gray", vmin=0, vmax=1, extent=(0, width, height, 0))
     _draw_scale_bar(left, width, "nm")
-    reach = min(SPECTRUM_REACH_PER_NM, 0.5 / pixel_size_nm)
-    spectrum = pictures.power_spectrum(pixels, reach * pixel_size_nm)
-    right.imshow(spectrum, cmap="gray", vmin=0, vmax=1, extent=(-reach, reach, reach, -reach))
-    _draw_scale_bar(right, 2 * reach, "nm⁻¹")
+    reach = spectrum_reach(pixel_size_nm)
+    draw_spectrum(right, pictures.power_spectrum(pixels, reach * pixel_size_nm), reach)
+
+
+def spectrum_reach(pixel_size_nm: float) -> float:
+    """In nm⁻¹."""
+    return min(SPECTRUM_REACH_PER_NM, 0.5 / pixel_size_nm)
+
+
+def draw_spectrum(axes: Axes, greys: Reals, reach: float) -> None:
+    axes.imshow(greys, cmap="gray", vmin=0, vmax=1, extent=(-reach, reach, reach, -reach))
+    _draw_scale_bar(axes, 2 * reach, "nm⁻¹")
 
 
 def _draw_phase_plate(axes: Axes, run: Run, view: View) -> None:

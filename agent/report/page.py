@@ -12,7 +12,7 @@ import jinja2
 
 from agent.files.saving import check_output_path, save_bytes
 from agent.recording import open_recording
-from agent.report import charts, pictures, tables
+from agent.report import charts, contrast, pictures, tables
 from agent.report.before_after import ROW_INCHES, draw_before_after, has_pictures
 from agent.report.canvas import WIDTH_INCHES, figure_uri, picture_uri
 from agent.report.run import Run, gather
@@ -53,6 +53,7 @@ def write_report(folder: Path, out: Path) -> None:
         usual=tables.usual_names(run),
         ours=tables.our_notation(run),
         corrections=tables.corrections(run),
+        shares=tables.shares(run),
         facts=tables.facts(run),
         opinion=second_opinion(run),
         **_figures(run),
@@ -62,9 +63,12 @@ def write_report(folder: Path, out: Path) -> None:
 
 
 def _figures(run: Run) -> dict[str, str | None]:
-    figures: dict[str, str | None] = dict.fromkeys(("before_after", "convergence", "tracking", "tableau"))
+    figures: dict[str, str | None] = dict.fromkeys(("before_after", "contrast", "convergence", "tracking", "tableau"))
     if has_pictures(run):
         figures["before_after"] = figure_uri(partial(draw_before_after, run=run), ROW_INCHES * len(run.views), "jpeg")
+    if run.estimated and (shown := contrast.predictions(run)):
+        height = contrast.ROW_INCHES * contrast.rows_for(shown)
+        figures["contrast"] = figure_uri(partial(contrast.draw_contrast, run=run, shown=shown), height, "jpeg")
     if run.estimates and (run.final or run.corrections):  # live estimates that led nowhere mean nothing
         figures["convergence"] = figure_uri(partial(charts.draw_convergence, run=run), charts.ROW_INCHES)
     if run.by_rings:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from agent.estimation.dynamics import beyond_trims
 from agent.events import Estimated, Notice, corrections_in
 from agent.recording import Recording
 from agent.results import Correction, FrameResult, KnobChange, Value, target_nm
 from agent.zemlin import Settings
+from protocols import Knob
 from protocols.aberrations import effective
 
 NEARLY_UNTILTED_MRAD = 0.05  # adds under 0.03 nm of defocus at any Cs
@@ -60,10 +63,17 @@ class Run:
     def image_path(self) -> dict[float, complex]:
         """By time, where the image would be without a probe tilt: its shift, less the estimated effect of tilt."""
         live, path = {each.index: each.aberrations for each in self.estimates}, {}
+        tolerances = self.recording.config.tolerance.by_name()
         for frame in self.frames:
             if frame.flagged or frame.shift_x_nm is None or frame.shift_y_nm is None or frame.index not in live:
                 continue
-            known = {name: value.value for name, value in (self.final | live[frame.index]).items() if name != "c11"}
+            values = self.final | live[frame.index]
+            # The errors of the first, rough estimates would pass for drift.
+            if frame.index in self.settings.stretches[0] and any(
+                values[name].sigma > tolerance for name, tolerance in tolerances.items() if name in values
+            ):
+                values |= self.views[0].aberrations
+            known = {name: value.value for name, value in values.items() if name != "c11"}
             by_tilt = effective(known, 1e-3 * tilt_mrad(frame))["c11"]
             path[frame.time_s - self.frames[0].time_s] = complex(frame.shift_x_nm, frame.shift_y_nm) - by_tilt
         return path
@@ -86,7 +96,8 @@ def gather(recording: Recording) -> Run:
     settings, kept = Settings(recording), [frame for frame in recording.frames if recording.keeps(frame.index)]
     first = _clearest([frame for frame in kept if frame.index in settings.stretches[0]])
     if corrections:
-        near = settings.near_last() if len(settings.stretches) > 1 else []
+        later = (index for stretch in settings.stretches[1:] for index in stretch)
+        near = {index for index in later if _looks_alike(settings.apart(index, -1), recording)}
         last = _clearest([frame for frame in reversed(kept) if frame.index in near])
         trims = (
             KnobChange.of(settings.apart(-1, last.index)) if last and last.index < settings.stretches[-1][0] else None
@@ -101,6 +112,13 @@ def gather(recording: Recording) -> Run:
 
 def tilt_mrad(frame: FrameResult) -> complex:
     return complex(frame.tilt_x_mrad, frame.tilt_y_mrad)
+
+
+def _looks_alike(moves: Mapping[Knob, complex], recording: Recording) -> bool:
+    """Whether these moves are trims, or within the tolerances. The loop takes no untilted frame after such moves."""
+    tolerances = recording.config.tolerance.by_name()
+    limits = {Knob.DEFOCUS: tolerances["c20"], Knob.STIGMATOR: tolerances["c22"]}
+    return all(abs(moves[knob]) <= limits.get(knob, 0.0) for knob in beyond_trims(moves))
 
 
 def _clearest(frames: list[FrameResult]) -> FrameResult | None:

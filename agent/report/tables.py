@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agent.display.words import change_of, percent
 from agent.report import pictures
 from agent.report.notation import USUAL, coma_as_tilt, parts, usual_length, usual_value
 from agent.report.run import Run
@@ -73,8 +74,18 @@ def our_notation(run: Run) -> Table:
     return Table(["nm", *(f"{view.label}, {part}" for view in views for part in ("real", "imaginary"))], rows)
 
 
+def shares(run: Run) -> Table:
+    found = run.recording.result.contrast_share if run.recording.result and run.estimated else {}
+    rows = [
+        [f"{usual.capitalize()}, {name}", percent(found[name]), percent(1 - found[name])]
+        for name, usual in USUAL_NAMES.items()
+        if name in found
+    ]
+    return Table(["", "From contrast", "From image shifts"], rows)
+
+
 def corrections(run: Run) -> Table:
-    rows = [[str(each.after_frame), f"{each.change}{' (taken back)' * each.taken_back}"] for each in run.corrections]
+    rows = [[str(each.after_frame), change_of(each)] for each in run.corrections]
     return Table(["After frame", "Change"], rows)
 
 

@@ -69,13 +69,11 @@ function plotTilts(svg, tilts) {
 function showAberration(aberration, at, state) {
   const cards = byId("aberrations");
   const card = cards.children[at] ?? cards.appendChild(byId("card").content.firstElementChild.cloneNode(true));
-  const { off_nm: off, tolerance_nm: tolerance, contrast_share: share } = aberration;
-  const percent = Math.round(100 * share);
+  const { off_nm: off, tolerance_nm: tolerance } = aberration;
   card.className = `card ${aberration.standing}`;
-  for (const field of ["name", "standing", "estimate"]) write(card.querySelector(`.${field}`), aberration[field]);
+  for (const field of ["name", "standing", "estimate", "share"]) write(card.querySelector(`.${field}`), aberration[field]);
   const offBy = off === null ? "" : `Off by ${off.toFixed(off < 100 ? 1 : 0)} nm. `;
   write(card.querySelector(".off"), offBy + (tolerance === null ? "" : `Tolerance ${tolerance} nm.`));
-  write(card.querySelector(".share"), share === null ? "" : `${percent} % from contrast, ${100 - percent} % from shifts`);
   plotHistory(card.querySelector("svg"), aberration, state);
 }
 
@@ -118,10 +116,11 @@ async function refreshPictures() {
   if (answer.status !== 200) return;
   const preview = await answer.json();
   previewId = preview?.id ?? "";
-  for (const id of ["frame", "spectrum"]) {
-    if (preview) byId(id).src = `data:image/jpeg;base64,${preview[id]}`;
-    byId(id).hidden = !preview;
+  for (const id of ["frame", "spectrum", "contrast"]) {
+    if (preview?.[id]) byId(id).src = `data:image/jpeg;base64,${preview[id]}`;
+    byId(id).hidden = !preview?.[id];
   }
+  write(byId("contrast_frame"), preview?.contrast ? `Frame ${preview.contrast_frame}.` : "");
 }
 
 function ask(path) {

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from agent.display.board import Board
 from agent.display.lines import clock
 from agent.display.live import SIGMAS, standing
-from agent.display.words import VERDICTS, corrected, measured, printable, verdict
+from agent.display.words import VERDICTS, corrected, measured, percent, printable, verdict
 from agent.events import Corrected, Estimated, Event, Finished, Flagged, Notice, Started, Tracked
 from agent.results import USUAL_NAMES, Correction, FrameResult
 
@@ -42,6 +42,8 @@ class PageState:
                 case Tracked():
                     self._frames.append(event.frame)
                 case Estimated():
+                    if self._estimates and self._estimates[-1].frames == self._board.frames:
+                        self._estimates.pop()  # a refit has replaced it
                     self._estimates.append(self._board)
                 case Flagged():
                     self._flags.append(event)
@@ -104,14 +106,15 @@ def _status(board: Board) -> dict[str, object]:
 
 
 def _aberration(name: str, board: Board, estimates: list[Board]) -> dict[str, object]:
-    distance, share = board.distance_nm(name), board.contrast_share.get(name)
+    distance, share = board.distance_nm(name), board.contrast_share.get(name) if name in board.aberrations else None
     return {
         "name": USUAL_NAMES[name].capitalize(),
         "estimate": measured(name, board.aberrations[name]) if name in board.aberrations else "No estimate",
         "off_nm": distance,
         "tolerance_nm": board.started.tolerance_nm.get(name) if board.started else None,
         "standing": standing(board, name)[0],
-        "contrast_share": share if name in board.aberrations else None,
+        "contrast_share": share,
+        "share": "" if share is None else f"{percent(share)} from contrast, {percent(1 - share)} from shifts",
         "history": [
             (each.frames - 1, off, SIGMAS * each.aberrations[name].sigma)
             for each in estimates

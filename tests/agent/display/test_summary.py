@@ -86,6 +86,15 @@ def test_a_failure_is_printed_then_exits_with_its_code(capsys, status, code, as_
 
 def test_the_summary_gives_the_share_of_contrast_and_what_was_learned_only_when_there_are_any():
     plain = Result("measured", "", aberrations=ABERRATIONS)
-    full = Result("measured", "", aberrations=ABERRATIONS, contrast_share={"c31": 0.9}, instrument=["Cs is 2.8 mm"])
+    full = Result("measured", "", aberrations=ABERRATIONS, contrast_share={"c31": 0.9}, instrument=["the lens is hot"])
     added = set(summarise(full).splitlines()) - set(summarise(plain).splitlines())
-    assert added == {"From contrast, not shifts: coma 90 %", "Cs is 2.8 mm"}
+    assert added == {"From contrast (rest from shifts): coma 90 %", "Learned of the instrument:", "  The lens is hot."}
+
+
+def test_no_share_is_rounded_to_all_or_nothing_and_a_focus_step_gives_its_reason():
+    step = Correction(9, KnobChange(-1000.0), focus_step=True)
+    shares = {"c20": 0.997, "c22": 1.0, "c31": 0.002}
+    text = summarise(Result("measured", "", contrast_share=shares, corrections=[step], instrument=["long " * 30]))
+    assert "defocus >99 %, astigmatism >99 %, coma <1 %" in text
+    assert "defocus -1000.0 nm, with the focus stepped to measure the pixel size" in " ".join(text.split())
+    assert max(map(len, text.splitlines())) <= 80

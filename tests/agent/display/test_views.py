@@ -173,4 +173,4 @@ def test_the_live_view_gives_the_dose_the_share_of_contrast_and_whole_sentences_
         Finished("measured", "", instrument=[learned]),
     ]
     text = " ".join(drawn(events, 60).split())
-    assert f"Dose: 7.5 of at most 50 e/Å² From contrast, not shifts: defocus 25 %, coma 93 % {learned}" in text
+    assert f"Dose: 7.5 of at most 50 e/Å² From contrast (rest from shifts): defocus 25 %, coma 93 % {learned}" in text

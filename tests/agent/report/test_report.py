@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from agent.config import Config
+from agent.config import Config, Tolerance
 from agent.estimation.observation import Observation, Setup
 from agent.events import Corrected, Estimated, Notice, Tracked
 from agent.recording import open_recording
 from agent.recording.recorder import Recorder
 from agent.report import pictures, second_opinion, write_report
+from agent.report.contrast import predictions
 from agent.report.notation import coma_as_tilt, usual_value, with_sigma
 from agent.report.run import gather
 from agent.results import Correction, FrameResult, KnobChange, Result, Truth, Value
@@ -51,8 +52,8 @@ class Page(HTMLParser):
         self.words.append(data)
 
 
-def record(folder, result, frames=FRAMES, pixels=None, name="Krios", trim_nm=0.0, **options):
-    start = {"config": Config(), "setup": Setup(300.0, 0.1, 2.7e6), "optics_before": Optics()}
+def record(folder, result, frames=FRAMES, pixels=None, name="Krios", trim_nm=0.0, config=None, **options):
+    start = {"config": config or Config(), "setup": Setup(300.0, 0.1, 2.7e6), "optics_before": Optics()}
     description = Description(name, Mode(300.0, 0.1, 1e5), {}, 0.02)
     with Recorder(folder, **start, description=description, on_problem=pytest.fail, **options) as recorder:
         for frame in frames:
@@ -144,6 +145,29 @@ def test_after_is_an_untilted_frame_if_only_trims_followed_it(tmp_path, trim_nm,
     assert (run.views[-1].frame.index, run.views[-1].trims) == (shown, later)
 
 
+def test_after_is_an_untilted_frame_if_the_later_moves_are_within_the_tolerance(tmp_path):
+    frames = [replace(frame, tilt_x_mrad=10.0 * (frame.index > 3)) for frame in FRAMES]
+    config = Config(tolerance=Tolerance(defocus_nm=20.0))
+    after = gather(open_recording(record(tmp_path, replace(GOOD, frames=frames), frames, trim_nm=15, config=config)))
+    assert (after.views[-1].frame.index, after.views[-1].trims) == (3, KnobChange(15.0))
+
+
+def test_the_report_gives_the_shares_the_instrument_and_the_predicted_contrast(report, tmp_path):
+    frames = [replace(frame, ctf_nm={"c20": (-500.0, 0.0)}, flagged=frame.index == 1) for frame in FRAMES]
+    learned = {"contrast_share": {"c20": 0.25, "c31": 0.998}, "instrument": [f"the lens is {MARKUP}"]}
+    step = replace(CORRECTION, focus_step=True)
+    page = report(replace(GOOD, method="combined", frames=frames, corrections=[step], **learned))
+    assert "From contrast From image shifts Defocus, c20 25 % 75 % Coma, c31 >99 % <1 %" in page.text
+    assert f"Learned of the instrument The lens is {MARKUP}." in page.text
+    assert "defocus +400.0 nm, with the focus stepped to measure the pixel size" in page.text
+    assert "Predicted beside measured power spectra" in page.images
+    assert [each.index for each in predictions(gather(open_recording(tmp_path / "run")))] == [0, 2, 3, 4, 5]
+
+
+def test_the_report_says_when_the_combined_method_had_only_shifts(report):
+    assert "rests on image shifts alone" in report(replace(GOOD, method="combined")).text
+
+
 def test_a_cut_run_warns_of_its_corrections_and_claims_no_result(report):
     page = report(None)
     assert "Cut short The recording ends after 6 frames" in page.text
@@ -184,6 +208,13 @@ def test_drift_is_the_shift_less_what_the_tilt_adds(tmp_path):
     path = gather(open_recording(record(tmp_path, GOOD))).image_path()
     by_tilt = (-900 + 80j) * 0.003 + 8100 * 0.003**2  # c20·t + c22·t + c31·t², for a tilt and a coma along x
     assert (path[0.0], path[0.1]) == pytest.approx((0.1 + 0.2j, 0.1 + 0.2j - by_tilt))
+
+
+def test_a_rough_early_estimate_does_not_pass_for_drift(tmp_path):
+    run = gather(open_recording(record(tmp_path, GOOD)))
+    path = run.image_path()
+    run.estimates[1] = Estimated(1, BEFORE | {"c20": Value(0.0, 0.0, 2000.0, 0.0)})
+    assert run.image_path() == path
 
 
 def test_values_take_the_usual_units_and_the_digits_of_their_sigmas():

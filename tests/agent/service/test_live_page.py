@@ -16,14 +16,14 @@ from msgspec.structs import replace
 from selenium import webdriver
 
 from agent.cli.outputs import open_events
-from agent.events import Corrected, EventStream, Finished, Flagged, Notice
+from agent.events import Corrected, EventStream, Finished, Flagged, Notice, Prediction
 from agent.service.previews import Previews
 from agent.service.publisher import publishing
 from agent.service.web.state import LISTED, PLOTTED, PageState
 from protocols import BadInput
 from protocols.security import LOOPBACK_ONLY
 from scripts.virtual_run import served_with_faults
-from tests.agent.display.story import CORRECTION, STARTED, estimated, tracked
+from tests.agent.display.story import CORRECTION, STARTED, estimated, tracked, value
 from tests.end_to_end.rig import SMALL, TILTLOOP, WIDE, Rig, agent, until
 
 MARKUP = "<img src=x onerror=alert(1)><b>Krios</b>"
@@ -78,7 +78,7 @@ def test_a_browser_follows_a_run_its_death_and_the_next_run(browser, tmp_path):
         with agent(tmp_path, address, WIDE, "--web", 0) as first:
             first.wait_for("started")
             browser.get(url := url_in((tmp_path / "log.jsonl").read_text()))
-            until(lambda: pictures(browser) == [192, 192] and "Dose" in text(browser, "#facts"))
+            until(lambda: pictures(browser) == [192] * 3 and "Dose" in text(browser, "#facts"))
             assert text(browser, "h1") == "Measuring" and browser.find_elements("css selector", "#tilts .tilt")
         until(lambda: "does not answer" in text(browser, "#absence"))
         until(lambda: not rig.read().probe_tilt)
@@ -173,6 +173,26 @@ def test_the_spectrum_of_fringes_has_its_spots_at_their_frequency():
     events.latest_pixels = np.random.default_rng(0).poisson(30 + 10 * np.cos(np.arange(128) * np.pi / 2), (128, 128))
     spectrum = jpeg8_decode(Previews(events)().spectrum)
     assert spectrum[64, 32] > 230 and spectrum[64, 96] > 230 and spectrum[32, 64] < 200
+
+
+def test_a_frames_second_estimate_replaces_its_first():
+    state = PageState()
+    refitted = replace(estimated(0), aberrations={"c20": value(-507.0, 0.0, 1.0)})
+    for event in (STARTED, tracked(0), estimated(0), refitted, tracked(1), estimated(1)):
+        state(event)
+    assert state.document()["aberrations"][0]["history"] == [(0, 7.0, 2.0), (1, 1.0, 1.0)]
+
+
+@pytest.mark.parametrize("event", [STARTED, Finished("no_estimate", "too dark")])
+def test_a_prediction_goes_with_its_estimate(event):
+    events = EventStream()
+    events.latest_pixels = pixels = np.random.default_rng(0).poisson(30, (64, 64))
+    events.latest_prediction = Prediction(4, pixels, {"c20": (-500.0, 0.0)}, 300.0, 0.2)
+    previews = Previews(events)
+    assert (jpeg8_decode(previews().contrast).shape, previews().contrast_frame) == ((64, 64), 4)
+    events.emit(event)
+    previews.hurry()
+    assert (previews().contrast, previews().contrast_frame) == (b"", None)
 
 
 def test_the_state_is_bounded_and_drops_an_estimate_that_the_run_disowns():
