@@ -36,7 +36,9 @@ def estimate(
     config: Path | str | None = None,
     method: str = "combined",
 ) -> Result:
-    """The aberrations that a tilt series shows. Check `status`: "measured", or "no_estimate" with a `message`.
+    """Returns the aberrations that a tilt series shows, in nm.
+
+    Check the result's `status`: it is "measured", or "no_estimate" with a `message`.
 
     `frames` are 2-D arrays, read once and in order. `tilts_mrad` has a row [x, y] for each, on the camera's axes.
     `cs_mm` is a nominal value, and `config` the path of a TOML config. `method` is "combined", "shift" or

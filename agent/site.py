@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated
 from msgspec import Meta
 
 from agent.files.saving import check_output_path, save_bytes
-from agent.home import home
 from protocols import BadInput
 from protocols.address import DEFAULT_ADDRESS, parse_address
+from protocols.home import home
 from protocols.settings import Section, read_toml, settings_text, validate
 
 if TYPE_CHECKING:

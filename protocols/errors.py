@@ -2,6 +2,8 @@
 
 
 class TiltloopError(Exception):
+    """The base of every expected failure. Its message names the cause and the remedy."""
+
     exit_code = 1
 
 

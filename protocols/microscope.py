@@ -29,16 +29,20 @@ class Knob(StrEnum):
 
 @dataclass(frozen=True)
 class Optics:
-    """The settings of the column, not its aberrations. The beam is tilted by `beam_tilt + probe_tilt`."""
+    """The settings of the column, not its aberrations. The beam is tilted by `beam_tilt + probe_tilt`.
 
-    probe_tilt: complex = 0j
-    defocus: float = 0.0
-    stigmator: complex = 0j
-    beam_tilt: complex = 0j
-    coma: complex = 0j
+    A complex value is x + iy. The units are nominal unless the microscope's `Description` says `calibrated`.
+    """
+
+    probe_tilt: complex = 0j  # rad
+    defocus: float = 0.0  # nm
+    stigmator: complex = 0j  # nm
+    beam_tilt: complex = 0j  # rad
+    coma: complex = 0j  # nm
     blanked: bool = False
 
     def __getitem__(self, knob: Knob) -> complex:
+        """Returns the setting of this knob, in nm or rad."""
         return complex(getattr(self, knob))
 
 
@@ -61,7 +65,8 @@ class Mode:
 class KnobLimit:
     """How far a knob may move in one command, and in total from where it stood when control was taken.
 
-    `smallest` is the step in which each axis of the knob moves, or 0 if it is continuous. All are in the knob's units.
+    `smallest` is the step in which each axis of the knob moves, or 0 if it is continuous. All are in nm, or in rad
+    for the beam tilt.
     """
 
     step: float
@@ -76,7 +81,7 @@ class Description:
     name: str
     mode: Mode
     knobs: Mapping[Knob, KnobLimit]
-    max_probe_tilt: float
+    max_probe_tilt: float  # rad
     settle_s: float = 0.0  # the wait between a change of the optics and an exposure
     cs_nm: float | None = None  # the data sheet's value
     calibrated: bool = False  # the knobs are in true units on the camera's axes; otherwise their units are nominal
@@ -117,41 +122,44 @@ class Driver(ABC):
 
     @abstractmethod
     def describe(self) -> Description:
-        """The instrument as it is now. Asked with every frame, to notice a change of mode."""
+        """Returns the instrument as it is now. It is asked with every frame, to notice a change of mode."""
 
     @abstractmethod
     def read(self) -> Optics:
-        """The settings as the instrument reports them."""
+        """Returns the settings as the instrument reports them, in nm and rad."""
 
     @abstractmethod
     def apply(self, optics: Optics) -> None:
-        """Go to these absolute settings."""
+        """Goes to these absolute settings, in nm and rad."""
 
     @abstractmethod
     def expose(self) -> Pixels:
-        """Take one image, indexed [y, x]. It is sent without a copy, so never write to it again."""
+        """Takes one image and returns it, indexed [y, x]. It is sent without a copy, so never write to it again."""
 
     def apply_changes(self, optics: Optics, changed: Collection[str]) -> None:
-        """Set only the fields of `optics` that `changed` names. By default, `apply` sets them all."""
+        """Sets only the fields of `optics` that `changed` names. By default, `apply` sets them all."""
         self.apply(optics)
 
     def last_exposure_time(self) -> float | None:
-        """The middle of the last exposure in s, on any steady clock. None means the middle of the call to `expose`."""
+        """Returns the middle of the last exposure in s, on any steady clock.
+
+        None means the middle of the call to `expose`.
+        """
         return None
 
     def busy(self) -> bool:
-        """Whether the operator is using the instrument, so that no agent may take control."""
+        """Returns whether the operator is using the instrument, so that no agent may take control."""
         return False
 
     def claim(self) -> None:  # noqa: B027 (optional)
         """An agent takes control. `release` follows, unless this raises."""
 
     def now(self) -> float:
-        """The clock that stamps frames."""
+        """Returns the time in s on the clock that stamps frames."""
         return time.perf_counter()
 
     def wait(self, seconds: float) -> None:
-        """Let the column settle."""
+        """Waits this long for the column to settle."""
         time.sleep(seconds)
 
     def release(self) -> None:  # noqa: B027 (optional)

@@ -46,6 +46,8 @@ _LASTING: set[Kind] = {"specimen_lost", "stuck_knob", "reversed_knob", "magnific
 
 
 class Fault(Section, frozen=True):
+    """One thing that goes wrong in the virtual microscope, and the exposures that it affects."""
+
     kind: Kind
     frame: Annotated[int, Meta(ge=0)] = 0  # the first exposure it affects, counted from 0 when the simulator starts
     frames: Annotated[int, Meta(ge=1)] | None = None  # if absent, one; or for ever, for a lasting kind
@@ -68,10 +70,11 @@ class Fault(Section, frozen=True):
 
     @property
     def offset(self) -> complex:
-        """In nm or rad."""
+        """Returns `by_nm` or `by_mrad` as x + iy, in nm or rad."""
         return complex(*self.by_nm or ()) + 1e-3 * complex(*self.by_mrad or ())
 
     def covers(self, frame: int) -> bool:
+        """Returns whether it affects this exposure, counted from 0."""
         if self.frames is None and self.kind in _LASTING:
             return frame >= self.frame
         return self.frame <= frame < self.frame + (self.frames or 1)

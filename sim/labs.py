@@ -58,7 +58,7 @@ LABS: Mapping[str, Scenario] = {
 
 
 def named_scenario(name: str) -> Scenario:
-    """The scenario of the lab with this name, with seed 0. An unknown name raises `BadInput`."""
+    """Returns the scenario of the lab with this name, with seed 0. An unknown name raises `BadInput`."""
     if name not in LABS:
         raise BadInput(f"there is no lab named {name!r}; the labs are {', '.join(LABS)}")
     return LABS[name]

@@ -29,7 +29,10 @@ _CAMERA_PIXEL_NM = 14_000.0
 
 
 class VirtualMicroscope(Driver):
-    """`truth`, `true_shift`, `response` and `set_aberrations` are for scoring and scripts. None is on the wire."""
+    """A simulated TEM, with the methods of `Driver`.
+
+    `truth`, `true_shift`, `response` and `set_aberrations` are for scoring and scripts. None is on the wire.
+    """
 
     def __init__(self, scenario: Scenario = Scenario(), truth_file: Path | None = None) -> None:  # noqa: B008 (frozen)
         self.scenario = scenario
@@ -98,18 +101,18 @@ class VirtualMicroscope(Driver):
         self._write_truth()
 
     def truth(self) -> dict[str, complex]:
-        """The effective aberrations in nm about the standing tilt, with no probe tilt.
+        """Returns the effective aberrations in nm about the standing tilt, with no probe tilt.
 
         The defocus is that of the specimen's middle plane at the centre of the field.
         """
         return self._aberrations_about(self._column.standing_tilt())
 
     def response(self, knob: Knob) -> CoilResponse:
-        """What this knob really does."""
+        """Returns what this knob really does."""
         return self._column.coils[knob].response
 
     def set_aberrations(self, aberrations: Mapping[str, complex]) -> None:
-        """Make `truth` give these values, and leave the others and the knobs as they are."""
+        """Makes `truth` give these values, in nm by name. The others and the knobs stay as they are."""
         truth = self.truth()
         self._column.disturb({name: value - truth.get(name, 0) for name, value in aberrations.items()})
 

@@ -28,14 +28,15 @@ class MicroscopeProcess:
             self._resources = stack.pop_all()
 
     def truth(self) -> dict[str, complex]:
-        """The true aberrations in nm when an agent last gave up control, or at the start."""
+        """Returns the true aberrations in nm when an agent last gave up control, or at the start."""
         return read_truth(self._folder / "truth.json")
 
     def log(self) -> str:
-        """All that the process has printed."""
+        """Returns all that the process has printed."""
         return (self._folder / "log").read_text(errors="replace")
 
     def close(self) -> None:
+        """Stops the process and removes its temporary files."""
         self._resources.close()
 
     def __enter__(self) -> MicroscopeProcess:

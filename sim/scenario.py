@@ -43,6 +43,7 @@ class Start(Section, frozen=True):
     c60_nm: Length | None = None
 
     def given(self) -> dict[str, complex]:
+        """Returns the aberrations that are set, in nm, by names such as "c20"."""
         return {
             key.removesuffix("_nm"): complex(*value) if isinstance(value, tuple) else complex(value)
             for key, value in msgspec.structs.asdict(self).items()
@@ -81,12 +82,16 @@ class Lens(Section, frozen=True):
 
 
 class Beam(Section, frozen=True):
+    """The beam's voltage and coherence."""
+
     voltage_kv: Annotated[float, Meta(ge=20, le=3000)] = 300.0
     convergence_mrad: Amount = 0.015  # one sigma of the source's angles, per axis
     focus_spread_nm: Amount = 5.0  # one sigma
 
 
 class Camera(Section, frozen=True):
+    """The camera's pixels, its dose and its defects."""
+
     shape: tuple[Side, Side] = (512, 512)  # rows, columns
     pixel_size_nm: Annotated[float, Meta(ge=0.01, le=100)] = 0.2
     dose_per_pixel: Amount = 30.0  # electrons in one frame, with no specimen
@@ -100,6 +105,8 @@ class Camera(Section, frozen=True):
 
 
 class Drift(Section, frozen=True):
+    """How the stage and the aberrations change with time."""
+
     stage_nm_s: Amount = 0.5  # at the start, in a seeded direction; it relaxes to half of that
     stage_wander_nm_s: Amount = 0.05  # rms of the velocity's random part
     vibration_nm: Amount = 0.010  # per frame and axis
@@ -111,6 +118,8 @@ class Drift(Section, frozen=True):
 
 
 class Knobs(Section, frozen=True):
+    """How the knobs and the tilt coils depart from ideal ones."""
+
     gain_error: Fraction = 0.05
     hysteresis: Annotated[float, Meta(ge=0, le=5)] = 1.0  # in units of the typical lag
     image_jump: Amount = 1e-3  # nm of image shift per nm of defocus or stigmator
@@ -123,6 +132,8 @@ class Knobs(Section, frozen=True):
 
 
 class Scenario(Section, frozen=True):
+    """Everything that defines a virtual microscope. Its fields are the keys of a scenario file."""
+
     seed: Annotated[int, Meta(ge=0)] = 0
     specimen: str = "gold"  # a BuiltInSpecimen, or the path of a micrograph
     preset: Preset = "uncorrected"
@@ -142,7 +153,10 @@ class Scenario(Section, frozen=True):
 
 
 def load_scenario(path: Path, base: Scenario | None = None) -> Scenario:
-    """Read a scenario file. Keys that it leaves out come from `base`. A micrograph's path counts from its folder."""
+    """Returns the scenario in the TOML file at `path`.
+
+    Keys that it leaves out come from `base`. A micrograph's path counts from the file's folder.
+    """
     table = read_toml(path)
     scenario = overridden(base or Scenario(), table, path)
     return _anchored(scenario, path.parent) if "specimen" in table else scenario

@@ -37,7 +37,7 @@ class Shift:
 
 
 def track(frames: Iterable[ArrayLike], *, warn: Callable[[str], object] | None = None) -> list[Shift]:
-    """One `Shift` for each 2-D array of `frames`, which are read once, in order.
+    """Returns one `Shift`, in pixels, for each 2-D array of `frames`, which are read once, in order.
 
     The sigmas hold for frames that differ only by a shift and noise. Pass `warn` to have that tested: it is called
     with a sentence if the test fails.

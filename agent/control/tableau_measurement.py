@@ -17,9 +17,9 @@ from agent.estimation.snapshot import Cause, Doubt, Gain, Snapshot
 from agent.events import Estimated, Event, Flagged, Tracked
 from agent.results import USUAL_NAMES, FrameResult, Result, Value, pair
 from agent.zemlin import SIGN_ASSUMED, TILTS_DOUBTED, Solution, Tableau
-from agent.zemlin.diffractogram import diffractogram
 from protocols import BadInput, Knob, NoEstimate, Optics
 from protocols.aberrations import effective, wavelength_nm
+from tracker.rings.spectrum import diffractogram
 
 RADIUS = 0.010  # rad; at Cs 2.7 mm this gives coma to 30 nm, and the terms above order 4 do not show yet
 # A tilt adds a defocus of 2·Cs·t², which can bring a whole circle of tilts to focus, where there are no rings.

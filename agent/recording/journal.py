@@ -12,10 +12,10 @@ from typing import Any, Literal
 
 import msgspec
 
-from agent.home import home
 from agent.recording.manifest import decode_point, encode_point
 from agent.results import USUAL_NAMES, Result, Value
 from protocols import Description, Knob, Mode, Optics
+from protocols.home import home
 
 VERSION = 1
 MAX_ENTRIES = 10_000  # a week of a watch at its default interval, in about 40 MB

@@ -23,7 +23,10 @@ from protocols.arrays import Pixels
 
 
 class Recording:
-    """Its length is the number of exposures, lost ones included, up to the last whole frame."""
+    """A recorded run, from `open_recording`.
+
+    Its length is the number of exposures, lost ones included, up to the last whole frame.
+    """
 
     def __init__(self, folder: Path) -> None:
         manifest = read_manifest(folder)
@@ -46,20 +49,21 @@ class Recording:
         return len(self._exposures)
 
     def observations(self, *, with_pixels: bool = True) -> Iterator[Observation]:
+        """Yields each exposure in order: its time in s, its optics in nm and rad, and its pixels if asked and kept."""
         for index, exposure in enumerate(self._exposures):
             yield replace(exposure.observation, pixels=self.pixels(index) if with_pixels else None)
 
     def keeps(self, index: int) -> bool:
-        """Whether the pixels of this exposure are here."""
+        """Returns whether the recording holds the pixels of this exposure. Exposures count from 0."""
         return 0 <= index < len(self) and self._exposures[index].place is not None
 
     def pixels(self, index: int) -> Pixels | None:
-        """None if this exposure was lost, or its pixels were not kept."""
+        """Returns the image of this exposure, indexed [y, x], or None if it was lost or its pixels were not kept."""
         place = self._exposures[index].place if self.keeps(index) else None
         return self._stacks[place[0]].section(place[1]) if place else None
 
     def events(self) -> Iterator[Event]:
-        """Without a cut last line, and without the kinds of event that only a later version knows."""
+        """Yields the run's events in order. A cut last line and kinds that only a later version knows are left out."""
         path = self.folder / layout.EVENTS
         if not path.is_file():
             return
@@ -72,7 +76,7 @@ class Recording:
 
     @cached_property
     def frames(self) -> list[FrameResult]:
-        """From the result; for a cut run, as they were tracked live."""
+        """Returns each frame's shift in nm and its flag: from the result or, for a cut run, as tracked live."""
         if self.result and self.result.frames:
             return self.result.frames
         frames: dict[int, FrameResult] = {}
@@ -91,6 +95,7 @@ class Recording:
 
 
 def open_recording(folder: Path) -> Recording:
+    """Takes the folder of a recorded run, whole or cut short, and returns it. Raises `BadInput` if it is unreadable."""
     try:
         return Recording(folder)
     except OSError as error:

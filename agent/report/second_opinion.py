@@ -10,7 +10,7 @@ from agent.report.notation import USUAL, usual_difference, usual_value
 from agent.report.run import Run
 from agent.report.tables import Table
 from agent.results import USUAL_NAMES, Result
-from agent.zemlin import NO_RINGS, measure_recording
+from agent.zemlin import found_no_rings, measure_recording
 from protocols import NoEstimate, TiltloopError
 
 AGREE_SIGMAS = 3.5  # of a difference in two dimensions, exceeded by chance once in 450
@@ -32,7 +32,7 @@ def second_opinion(run: Run) -> SecondOpinion:
         second = _measure(run)
     except TiltloopError as error:
         cause = (
-            "the frames show no Thon rings, as is usual without an amorphous film" if str(error) == NO_RINGS else error
+            "the frames show no Thon rings, as is usual without an amorphous film" if found_no_rings(error) else error
         )
         return SecondOpinion(source, f"There is none: {cause}.")
     theirs = [second.initial_aberrations, second.aberrations][-len(run.views) :]

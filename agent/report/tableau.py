@@ -14,9 +14,9 @@ from scipy import ndimage
 from agent.report.canvas import RED, WIDTH_INCHES, render
 from agent.report.pictures import flattened, stretched
 from agent.zemlin import Diffractogram, Panel, TableauSeries, spread_out
-from agent.zemlin.diffractogram import AXIS_WIDTH
-from agent.zemlin.rings import phase_basis
 from protocols.arrays import Reals
+from tracker.rings.phase import phase_basis
+from tracker.rings.spectrum import AXIS_WIDTH
 
 MAX_PANELS = 17
 MIN_SPACING = 0.3  # of the largest tilt: closer panels would be too small to read

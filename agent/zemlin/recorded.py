@@ -9,7 +9,7 @@ from agent.config import Config
 from agent.estimation.observation import Setup
 from agent.recording import Recording
 from agent.results import Result, Value
-from agent.zemlin.refusals import NO_RINGS
+from agent.zemlin.refusals import found_no_rings
 from agent.zemlin.series import TableauSeries, measure_series
 from agent.zemlin.settings import Settings
 from agent.zemlin.tableau import SIGN_ASSUMED, Tableau, spread_out
@@ -44,7 +44,7 @@ def measure_recording(recording: Recording) -> Result:
         except NoEstimate as error:
             failures.append(error)
             found.append({})
-            note = "no Thon rings were found" if str(error) == NO_RINGS else str(error)
+            note = "no Thon rings were found" if found_no_rings(error) else str(error)
         else:
             found.append(solution.aberrations)
             borrowed = "the rings do not tell the sign of defocus, so it is taken from the shifts"

@@ -3,12 +3,11 @@
 from protocols import NoEstimate
 from tracker.rings.evidence import Refusal
 
-NO_RINGS = (
-    "no Thon rings were found. The Zemlin method needs an amorphous area, such as carbon film, and enough defocus "
-    "and dose for more than one ring; check also the voltage and the pixel size"
-)
 MESSAGES = {
-    Refusal.NO_RINGS: NO_RINGS,
+    Refusal.NO_RINGS: (
+        "no Thon rings were found. The Zemlin method needs an amorphous area, such as carbon film, and enough defocus "
+        "and dose for more than one ring; check also the voltage and the pixel size"
+    ),
     Refusal.FEW_RINGS: "there are too few Thon rings to fix the defocus. Use more defocus, smaller pixels or more dose",
     Refusal.MISFIT: (
         "the power spectrum has rings, but they do not agree on one defocus. They may be too few or a crystal's, or "
@@ -38,3 +37,8 @@ class RingsRefused(NoEstimate):
     def __init__(self, refusal: Refusal) -> None:
         super().__init__(MESSAGES[refusal])
         self.refusal = refusal
+
+
+def found_no_rings(error: Exception) -> bool:
+    """Returns whether this error says that there are no rings at all, as is usual without an amorphous film."""
+    return isinstance(error, RingsRefused) and error.refusal is Refusal.NO_RINGS

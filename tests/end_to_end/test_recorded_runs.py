@@ -5,7 +5,6 @@ import pytest
 from msgspec.structs import replace
 
 from agent.config import Pattern, load_config
-from agent.control import judge
 from agent.control.restore import restore_optics
 from agent.offline import replay
 from agent.recording import open_recording, recorder
@@ -37,14 +36,7 @@ def test_a_run_with_faults_replays_to_the_same_estimate(serve, tmp_path):
     assert_replays(tmp_path, live)
 
 
-def test_a_run_that_went_on_after_its_last_passes_replays_to_the_same_estimate(rig, tmp_path, monkeypatch):
-    def withdraw_the_first(self, verdict=judge.Judge.verdict):
-        monkeypatch.setattr(judge, "FINAL_SLACK", -1e6)
-        result = verdict(self)
-        monkeypatch.undo()
-        return result
-
-    monkeypatch.setattr(judge.Judge, "verdict", withdraw_the_first)
+def test_a_run_that_went_on_after_a_review_replays_to_the_same_estimate(rig, tmp_path):
     live = rig.align(record=tmp_path)
     assert any(each.after_review for each in open_recording(tmp_path).observations(with_pixels=False))
     assert_replays(tmp_path, live)

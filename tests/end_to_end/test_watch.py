@@ -13,8 +13,7 @@ from agent.control.session import Job
 from agent.events import Corrected, EventStream, Finished, Notice, Started, Tracked
 from agent.offline import replay
 from agent.recording import open_recording
-from protocols import link
-from protocols.client import run_async
+from protocols.client import link, run_async
 from protocols.server import Server
 from sim import Camera, Drift, Fault
 from tests.end_to_end.rig import PATIENCE_S, SMALL, WIDE, Rig, agent, posix, tolerances_off
@@ -46,7 +45,7 @@ def hold(rig, measurements, between=lambda count: None, settings=RESTLESS, on_ev
                     stop.set()
 
         async with asyncio.timeout(PATIENCE_S):
-            return await watch.Watch(rig.address, None, Job(settings, **job), EventStream([follow]), stop).run()
+            return await watch.WatchLoop(rig.address, None, Job(settings, **job), EventStream([follow]), stop).run()
 
     return run_async(run()), ended
 

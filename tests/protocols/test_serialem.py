@@ -217,7 +217,7 @@ async def watching(address, **settings):
     notices, stop, events = [], asyncio.Event(), EventStream()
     events.emit = lambda event: notices.append(getattr(event, "message", ""))
     job = Job(Config(watch=WatchSettings(**settings)), measure_only=True)
-    task = asyncio.create_task(watch.Watch(address, None, job, events, stop).run())
+    task = asyncio.create_task(watch.WatchLoop(address, None, job, events, stop).run())
     try:
         yield notices
     finally:

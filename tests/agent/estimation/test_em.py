@@ -24,7 +24,7 @@ def simulate(rng, frames=60, noise=TRUE, tracking_nm=0.0, flagged=0.0):
         rows, sigma = MODEL.observation(complex(*rng.uniform(-7e-3, 7e-3, 2))), tracking_nm * rng.uniform(0.5, 1.5)
         shift = rows @ state + rng.multivariate_normal([0, 0], noise) + sigma * rng.normal(size=2)
         steps.append(Step(TRANSITION, rows, None if rng.random() < flagged else shift, sigma**2 * np.eye(2)))
-    return em.Run(PRIOR, steps)
+    return em.ShiftSeries(PRIOR, steps)
 
 
 @pytest.mark.parametrize(("tracking_nm", "flagged"), [(0.0, 0.0), (0.015, 0.1)])
@@ -48,7 +48,7 @@ def test_the_likelihood_never_falls(tracking_nm, start):
 def test_with_a_known_state_the_answer_is_the_residuals_covariance_less_the_trackers():
     shifts, known = np.random.default_rng(2).multivariate_normal([0, 0], TRUE + GUESS, 200), np.zeros((2, 1))
     still = Transition(np.eye(1), np.zeros(1), np.zeros((1, 1)))
-    run = em.Run(Belief(np.zeros(1), np.eye(1)), [Step(still, known, shift, GUESS) for shift in shifts])
+    run = em.ShiftSeries(Belief(np.zeros(1), np.eye(1)), [Step(still, known, shift, GUESS) for shift in shifts])
     fit = em.learn_noise([run], GUESS)
     np.testing.assert_allclose(fit.covariance, shifts.T @ shifts / 200 - GUESS, rtol=1e-3)
     assert fit.freedom == pytest.approx(400)
@@ -65,4 +65,4 @@ def test_frames_that_the_aberrations_explain_entirely_give_no_estimate():
     with pytest.raises(NoEstimate, match="too few"):
         em.learn_noise([run], GUESS)
     with pytest.raises(NoEstimate, match="no frame"):
-        em.learn_noise([em.Run(PRIOR, [replace(step, shift=None) for step in run.steps])], GUESS)
+        em.learn_noise([em.ShiftSeries(PRIOR, [replace(step, shift=None) for step in run.steps])], GUESS)
