@@ -1,7 +1,8 @@
 """The names of a recording's files."""
 
-MANIFEST, CONFIG, TILTS, EVENTS, RESULT = "recording.json", "config.toml", "tilts.csv", "events.jsonl", "result.json"
-NAMES = (MANIFEST, CONFIG, TILTS, EVENTS, RESULT)
+from agent.files.recording_names import CONFIG, EVENTS, MANIFEST, RESULT, TILTS
+
+__all__ = ["CONFIG", "EVENTS", "MANIFEST", "RESULT", "TILTS", "stack_name"]
 
 
 def stack_name(number: int) -> str:
