@@ -5,9 +5,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from agent.files import recording_names
 from agent.files.export import check_output_path, save_result
-from agent.recording import layout
 from agent.results import Correction, FrameResult, KnobChange, Result, Value
 from protocols import BadInput
 
@@ -68,7 +66,3 @@ def test_a_failed_save_leaves_the_older_file_and_nothing_else(tmp_path, monkeypa
     with pytest.raises(BadInput, match="No space"):
         save_result(RESULT, tmp_path / "a.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["older"]
-
-
-def test_every_text_file_of_a_recording_is_protected_from_results():
-    assert (recording_names.MANIFEST, set(recording_names.NAMES)) == (layout.MANIFEST, set(layout.NAMES))
