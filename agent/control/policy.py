@@ -22,7 +22,7 @@ AS_GOOD = 1.3  # times the smallest error that an aberration has had
 
 VISIBLE = 10.0  # tolerances: the removal of such an error shows in the image
 SOON = 10  # frames
-LEAST_FOCUS_STEP_NM, LARGEST_FOCUS_STEP_NM = 100.0, 3000.0
+LEAST_FOCUS_STEP_NM, BRIEF_STEP_NM, LARGEST_FOCUS_STEP_NM = 100.0, 700.0, 3000.0
 WORTHWHILE = 0.8  # of the sigma that the same frames would reach without that step
 
 
@@ -57,7 +57,7 @@ class Policy:
         self._session, self._outlook = session, outlook
         self.corrector = Corrector(session.config, session.column, session.setup.cs_nm)
         self._made: list[tuple[Mapping[Knob, complex], Estimate]] = []
-        self._explored, self._frames_to_verify = False, VERIFYING_FRAMES
+        self._explored, self._frames_to_verify = 0, VERIFYING_FRAMES
         self._onward: FocusStep | None = None  # what is left of a step that is too large for one move
         self._away = 0  # the latest moves that were made for it
 
@@ -69,7 +69,7 @@ class Policy:
             (self._away + 1) * bool(decision.exploring),
         )
         if step := decision.exploring:
-            rest_nm, self._explored = step.nm - decision.moves[Knob.DEFOCUS].real, True
+            rest_nm, self._explored = step.nm - decision.moves[Knob.DEFOCUS].real, step.frames
             self._onward = FocusStep(rest_nm, step.frames) if abs(rest_nm) > LEAST_FOCUS_STEP_NM / 2 else None
             self._frames_to_verify = VERIFYING_FRAMES if self._onward else step.frames
 
@@ -106,7 +106,7 @@ class Policy:
             abs(error) > VISIBLE * corrector.tolerance[name] for name, error in corrector.errors(estimate).items()
         )
         step = self._focus_step(seen, room) if seen.reviewed and not visible else None
-        if step and (step.frames == SOON or not moves):
+        if step and not self._away:
             return self._towards(step, moves)
         if moves:
             return Decision(moves, visible and not self._explored)
@@ -130,14 +130,17 @@ class Policy:
         return corrector.plan(seen.aberrations, seen.gains, seen.repeatable)
 
     def _focus_step(self, seen: Snapshot, frames_left: int) -> FocusStep | None:
-        """A step into underfocus, once in a run, if an aberration needs what it shows of the pixel's size and shape.
+        """A step into underfocus, if an aberration needs what that shows of the pixel's size and shape.
 
-        It is a short one if that only saves frames, and a long one if the tolerance is out of reach without it.
+        It is the smallest step that brings the tolerances within reach. A run makes one long step at most.
         """
         corrector, estimate, sigmas_after = self.corrector, seen.aberrations, self._outlook.sigmas_after
-        if self._explored or seen.final or seen.frames < SOON or frames_left < 2 * SOON or self._session.setup.carried:
+        if seen.final or seen.frames < SOON - 1 or frames_left < 2 * SOON or self._session.setup.carried:
             return None
         small = max(LEAST_FOCUS_STEP_NM, abs(estimate["c20"].re_nm))
+        steps = [FocusStep(-min(small, BRIEF_STEP_NM), VERIFYING_FRAMES)]
+        steps += [FocusStep(-min(times * small, LARGEST_FOCUS_STEP_NM), SOON) for times in (2, 6)]
+        steps = [step for step in steps if step.frames > self._explored]
 
         def short_of(sigmas: Mapping[str, float]) -> list[str]:
             """An error of about one sigma will be left, so a tolerance needs that much more room."""
@@ -145,14 +148,15 @@ class Policy:
                 n for n in corrector.correctable(estimate) if (SIGNIFICANT + 1) * sigmas[n] > corrector.tolerance[n]
             ]
 
-        long = [FocusStep(-min(times * small, LARGEST_FOCUS_STEP_NM), SOON) for times in (2, 6)]
-        for steps, frames in ((long, frames_left), ([FocusStep(-small, VERIFYING_FRAMES + 1)], SOON)):
-            short = short_of(without := sigmas_after(frames))
-            for step in steps if short and self._session.column.allowed(Knob.DEFOCUS, -small) else ():
-                reached = sigmas_after(frames, step)
-                enough = step is steps[-1] or not short_of(reached)
-                if enough and any(reached[name] < WORTHWHILE * without[name] for name in short):
-                    return step
+        if not (steps and self._session.column.allowed(Knob.DEFOCUS, -small) and short_of(sigmas_after(SOON))):
+            return None
+        for step in steps:
+            # A brief step has to pay off soon. A long one is the last resort, so it has all the frames that are left.
+            frames = frames_left if step.frames == SOON else SOON
+            without, reached = sigmas_after(frames), sigmas_after(frames, step)
+            helped = [name for name in short_of(without) if reached[name] < WORTHWHILE * without[name]]
+            if helped and (step is steps[-1] or not short_of(sigmas_after(frames_left, step))):
+                return step
         return None
 
     def _failed_knob(self, seen: Snapshot) -> Decision:
