@@ -16,6 +16,7 @@ from agent.estimation.observation import Known
 from agent.estimation.states import PIXEL
 from protocols import Knob, NoEstimate
 from protocols.aberrations import wavelength_nm
+from tracker.contrast.tiles import largest_defocus_nm
 
 FIRST_FRAMES, SECOND_FRAMES, STEP_FRAMES = 8, 7, 2  # at the first focus, at the second, and at each step of a knob
 FOCI, USUAL_DEFOCUS_NM = (-0.7, -1.7), 1000.0  # the former in units of the latter, or of less in a small field
@@ -71,7 +72,9 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
 def _foci(column: UncalibratedColumn, rough: RoughMap) -> list[float]:
     """Underfocus at which fine detail is spread over a small part of the field only."""
     mode = column.description.mode
-    fitting_nm = rough.field_nm * mode.pixel_size_nm / wavelength_nm(mode.voltage_kv) / 2
+    fitting_nm = largest_defocus_nm(
+        rough.field_nm / mode.pixel_size_nm, mode.pixel_size_nm, wavelength_nm(mode.voltage_kv)
+    )
     return [share * min(USUAL_DEFOCUS_NM, fitting_nm) for share in FOCI]
 
 

@@ -18,6 +18,8 @@ from agent.estimation.states import PIXEL
 from agent.estimation.validity import LEAST_FRAMES
 from agent.events import Estimated, Event, Flagged, Tracked
 from agent.results import Result
+from protocols.aberrations import wavelength_nm
+from tracker.contrast.tiles import largest_defocus_nm
 
 EACH_REVIEWED = 24  # frames
 GROWN = 1.12  # after those, the frames are fitted afresh when they have grown by this factor
@@ -32,6 +34,11 @@ class FilterMeasurement:
         self._tilts = Tilts(self.pipeline, session.column)
         self._flagged: set[int] = set()
         self._reviewed = 0
+
+    @property
+    def largest_defocus_nm(self) -> float:
+        setup = self.pipeline.setup
+        return largest_defocus_nm(self.pipeline.tracker.field_px, setup.pixel_size_nm, wavelength_nm(setup.voltage_kv))
 
     def next_tilt(self, pending: Sequence[complex]) -> complex | None:
         return None if pending and self._review_is_due(len(pending)) else self._tilts.next(pending)

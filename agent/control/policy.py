@@ -29,6 +29,10 @@ WORTHWHILE = 0.8  # of the sigma that the same frames would reach without that s
 class Outlook(Protocol):
     frames_to_check: int  # that must be left for a correction to be made
 
+    @property
+    def largest_defocus_nm(self) -> float:
+        """At which the frames are still of use."""
+
     def sigmas_after(self, frames: int, step: FocusStep = NO_STEP) -> Mapping[str, float]:
         """In nm, by aberration: what so many more frames would reach, if the first few had this step of focus."""
 
@@ -82,7 +86,7 @@ class Policy:
         # A correction that no trusted frames have followed is taken back.
         unchecked = int(bool(self._made) and trusted_at <= session.corrections[-1].after_frame + VERIFYING_FRAMES)
         unchecked = max(unchecked, self._away)
-        tried = seen.frames >= max(FAIR_TRIAL, session.config.pattern.ramp_frames + PATIENCE)
+        tried = seen.frames - seen.begun_at >= max(FAIR_TRIAL, session.config.pattern.ramp_frames + PATIENCE)
         stuck = tried and seen.frames - trusted_at >= PATIENCE and not session.job.measure_only
         if seen.doubt and (seen.doubt.final or stuck):
             return Decision(cause=seen.doubt.cause, take_back=unchecked)
@@ -140,7 +144,8 @@ class Policy:
         small = max(LEAST_FOCUS_STEP_NM, abs(estimate["c20"].re_nm))
         steps = [FocusStep(-min(small, BRIEF_STEP_NM), VERIFYING_FRAMES)]
         steps += [FocusStep(-min(times * small, LARGEST_FOCUS_STEP_NM), SOON) for times in (2, 6)]
-        steps = [step for step in steps if step.frames > self._explored]
+        room_nm = max(LEAST_FOCUS_STEP_NM, self._outlook.largest_defocus_nm)
+        steps = [FocusStep(max(step.nm, -room_nm), step.frames) for step in steps if step.frames > self._explored]
 
         def short_of(sigmas: Mapping[str, float]) -> list[str]:
             """An error of about one sigma will be left, so a tolerance needs that much more room."""

@@ -37,7 +37,7 @@ SIGN_UNKNOWN = (
 
 
 class TableauMeasurement:
-    frames_to_check = FRAMES
+    frames_to_check, largest_defocus_nm = FRAMES, 0.0  # a tableau makes no focus step
 
     def __init__(self, session: Session) -> None:
         self._session, self._setup = session, session.setup

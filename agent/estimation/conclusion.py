@@ -78,6 +78,7 @@ def snapshot(pipeline: Pipeline) -> Snapshot:
         frames_since_change,
         gains,
         contrast_share(pipeline),
+        begun_at=pipeline.frame_log.begun_at,
     )
 
 

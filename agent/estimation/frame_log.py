@@ -40,6 +40,7 @@ class FrameLog:
     def __init__(self, pixel_size_nm: float) -> None:
         self._pixel_nm = pixel_size_nm
         self.entries: list[FrameRecord] = []
+        self.begun_at = 0  # the measurement began again at this frame, without the earlier ones
 
     def good(self, since: int = 0) -> list[Match]:
         return [each.found for each in self.entries[since:] if isinstance(each.found, Match) and not each.outlier]

@@ -37,6 +37,8 @@ PATIENCE = 0.15  # of the window: the fewest frames between two refits for stale
 RECONSIDER_EVERY = 2.0  # the transfer model is tested each time the frames have grown by this factor
 FIRST_RECONSIDERED = 10
 DISPUTED_WITHIN = 5  # frames
+LEAVING_NM = 30.0
+NEAR_FOCUS = "it was taken too near focus, where the specimen has little contrast"
 CHANGES_CONTRAST = (FaultKind.DISTURBANCE, FaultKind.KNOB_GAIN)
 _TRACKED = slice(len(components(TRACKED_ORDER)))
 
@@ -54,9 +56,9 @@ class Pipeline:
         self.kalman = WindowedFilter(instrument, initial_state(instrument.states, setup.carried), levels)
         self.frame_log = FrameLog(setup.pixel_size_nm)
         wavelength = wavelength_nm(setup.voltage_kv)
-        self.tracker = Tracker(Lens(TRACKED_ORDER, wavelength, setup.pixel_size_nm))
-        lens = Lens(instrument.states.order, wavelength, setup.pixel_size_nm)
-        self.contrast = ContrastWindow(lens) if setup.method == "combined" else None
+        self._lens = Lens(instrument.states.order, wavelength, setup.pixel_size_nm)
+        self.tracker = Tracker(replace(self._lens, order=TRACKED_ORDER))
+        self.contrast = ContrastWindow(self._lens) if setup.method == "combined" else None
         self.contrast_ruled_out = False  # at the latest refit
         self.fitted_from = 0  # the first frame that the latest refit looked at
         self.initial_fit: WindowFit | None = None  # the latest one that began with the first frame
@@ -72,6 +74,8 @@ class Pipeline:
 
     def add(self, observation: Observation) -> FrameResult:
         kalman, index, last = self.kalman, len(self.kalman), self.kalman.last
+        if self._leaves_focus(observation.optics):
+            self._begin_again()
         # A lost frame has no time of its own.
         time_s = observation.time_s if observation.pixels is not None else last.time_s if last else nan
         forecast, self._pixels = (
@@ -114,6 +118,25 @@ class Pipeline:
         """Refit until the shifts settle."""
         while len(self.kalman) and not self.is_reviewed:
             self._refit()
+
+    def _leaves_focus(self, optics: Optics) -> bool:
+        """Whether the frames so far were near focus and gave no usable contrast, and this one is well away from it."""
+        kalman = self.kalman
+        if not (self.contrast and kalman.fit and kalman.last) or kalman.contrast or self.frame_log.begun_at:
+            return False
+        defocus_nm = kalman.standing(kalman.belief.mean, kalman.last.optics).value[0, 2]
+        return bool(abs(optics.defocus - kalman.last.optics.defocus) > max(LEAVING_NM, 2 * abs(defocus_nm)))
+
+    def _begin_again(self) -> None:
+        """Without phase contrast a frame's shift follows the coma, and such frames would mislead the later ones."""
+        kalman = self.kalman
+        self.frame_log.flag_all(NEAR_FOCUS)
+        self.frame_log.begun_at = len(kalman)
+        for index, sample in enumerate(kalman.samples, kalman.first):
+            kalman.remeasured(index, replace(sample, shift=None))
+        kalman.drop_contrast()
+        self.tracker, self.contrast = Tracker(replace(self._lens, order=TRACKED_ORDER)), ContrastWindow(self._lens)
+        self._refitted, self._reconsider_at = 0, len(kalman) + FIRST_RECONSIDERED
 
     def _refit(self) -> None:
         """Measure the stored frames again with all that is now known, and fit them again."""

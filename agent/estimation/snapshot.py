@@ -62,4 +62,5 @@ class Snapshot:
     contrast_share: Mapping[str, float] = field(default_factory=dict)
     # Without the errors that every measurement of this method shares, if it can tell.
     repeatable: Mapping[str, Value] | None = None
+    begun_at: int = 0  # the frame at which the measurement began again, if it did
     final: bool = False  # more frames with these knobs would add nothing

@@ -66,7 +66,7 @@ def _wrong_tilts(symptom: str, also: str = "") -> Doubt:
 
 def _of_frames(frame_log: FrameLog) -> Doubt | None:
     """About the recent frames."""
-    count, since = len(frame_log.entries), max(0, len(frame_log.entries) - WINDOW)
+    count, since = len(frame_log.entries), max(frame_log.begun_at, len(frame_log.entries) - WINDOW)
     good, lost = frame_log.good(since), frame_log.flagged_in_a_row()
     if 2 * len(good) < count - since and len(good) < max(LEAST_FRAMES, (count - since - lost) // 2):
         reason, kind = frame_log.commonest_flag(since)
@@ -95,7 +95,11 @@ def _too_few(good: int) -> Doubt:
 
 def _only_the_rim_fits(frame_log: FrameLog) -> bool:
     """On one ring, wrong tilts pass for other aberrations. It is the frames inside it that then look like outliers."""
-    seen = (each for each in frame_log.entries[-WINDOW:] if not (isinstance(each.found, Mismatch) and each.found.empty))
+    seen = (
+        each
+        for each in frame_log.entries[frame_log.begun_at :][-WINDOW:]
+        if not (isinstance(each.found, Mismatch) and each.found.empty)
+    )
     tilted = [each for each in seen if each.tilt and each.exposed]
     rim = np.median([abs(each.tilt) for each in tilted if not each.reason] or [0.0])
     inside = [each for each in tilted if abs(each.tilt) < INSIDE * rim]

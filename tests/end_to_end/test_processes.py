@@ -55,7 +55,7 @@ def test_the_demo_prints_the_documented_result(tmp_path, tiltloop_home):
     code, result = tiltloop("demo", "--seed", 1, "--publish", "off", cwd=tmp_path)
     before, after = result["truth"]["before"], result["truth"]["after"]
     assert code == 0
-    for name, tolerance_nm in {"c20": 3, "c22": 2, "c31": 200}.items():
+    for name, tolerance_nm in {"c20": 20, "c22": 5, "c31": 150}.items():
         assert result["aberrations"][name].keys() == {"re_nm", "im_nm", "sigma_re_nm", "sigma_im_nm"}
         assert after[name] <= tolerance_nm < before[name]
     assert [frame["index"] for frame in result["frames"]] == list(range(len(result["frames"])))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from protocols import BadInput
 from tests.tracker.scenes import SIDE, errors, flagged, lattice, texture, views
@@ -139,3 +140,14 @@ def test_a_frame_of_another_size_is_flagged():
 def test_what_is_no_image_is_refused_by_its_number(frame):
     with pytest.raises(BadInput, match="frame 1 has the shape"):
         track([SCENE, frame])
+
+
+def test_hot_pixels_that_a_scintillator_has_spread_do_not_hold_the_image_still():
+    rng = np.random.default_rng(0)
+    specimen = 1 + 0.15 * ndimage.gaussian_filter(rng.normal(size=(300, 300)), 1.5)
+    gain = np.where(rng.random((256, 256)) < 3e-4, 40, 1)
+    views = (specimen[k : k + 256, 2 * k : 2 * k + 256] for k in range(4))
+    found = track(ndimage.gaussian_filter(rng.poisson(100 * gain * view).astype(float), 0.8) for view in views)
+    assert [complex(each.shift_x_px, each.shift_y_px) for each in found] == pytest.approx(
+        np.arange(4) * (-2 - 1j), abs=0.3
+    )

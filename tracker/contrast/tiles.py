@@ -20,6 +20,11 @@ RINGS = 40
 LEAST_COVER = 0.3  # of a tile: a frame that shows less of it is left out there
 
 
+def largest_defocus_nm(field_px: float, pixel_size_nm: float, wavelength_nm: float) -> float:
+    """Beyond about this, the lens spreads fine detail over much of a tile."""
+    return field_px * pixel_size_nm**2 / wavelength_nm / 2
+
+
 class Tiling:
     """For frames of one shape. Lengths are in binned pixels, and frequencies stand in order of their radius."""
 
