@@ -22,7 +22,7 @@ AS_GOOD = 1.3  # times the smallest error that an aberration has had
 
 VISIBLE = 10.0  # tolerances: the removal of such an error shows in the image
 SOON = 10  # frames
-LEAST_FOCUS_STEP_NM, BRIEF_STEP_NM, LARGEST_FOCUS_STEP_NM = 100.0, 700.0, 3000.0
+LEAST_FOCUS_STEP_NM, BRIEF_STEP_NM, LARGEST_FOCUS_STEP_NM = 200.0, 700.0, 3000.0
 WORTHWHILE = 0.8  # of the sigma that the same frames would reach without that step
 
 
@@ -74,7 +74,7 @@ class Policy:
         )
         if step := decision.exploring:
             rest_nm, self._explored = step.nm - decision.moves[Knob.DEFOCUS].real, step.frames
-            self._onward = FocusStep(rest_nm, step.frames) if abs(rest_nm) > LEAST_FOCUS_STEP_NM / 2 else None
+            self._onward = FocusStep(rest_nm, step.frames) if abs(rest_nm) > LEAST_FOCUS_STEP_NM / 4 else None
             self._frames_to_verify = VERIFYING_FRAMES if self._onward else step.frames
 
     def decide(self, seen: Snapshot, trusted_at: int) -> Decision:

@@ -19,6 +19,7 @@ CARRIED_RAMP = 4  # a filter that is carried over knows the defocus, and can cli
 SHRINK, SMALLEST = 0.8, 0.1  # the latter of the first tilt
 RECOVERY = 0.15  # per good frame, divided by the square of the times that the tilts had to shrink
 RECENT = 4
+HIGH_ORDERS_SHOW, INNER_RING = 0.012, 0.55  # rad; and a share of the limit
 APERTURE_SHARE = 0.75  # the aperture is seldom well centred, and its edge charges
 _PROBES = np.append(0, np.outer([1, 0.5], np.exp(0.25j * np.pi * np.arange(4))))
 
@@ -53,6 +54,11 @@ class Tilts:
             return 0j
         frame = len(pipeline.kalman) + len(pending)
         limit = self._limit(self._pattern.limit(frame * (CARRIED_RAMP if pipeline.setup.carried else 1)))
+        # At one size of tilt, fifth order passes for coma. The planner underrates that, as it takes the window's mean
+        # contrast for exact.
+        sizes = np.abs([*(entry.tilt for entry in pipeline.frame_log.entries[-RECENT:]), *pending][1 - RECENT :])
+        if limit > HIGH_ORDERS_SHOW and sizes.min() > 1.2 * INNER_RING * limit:
+            limit *= INNER_RING
         return self._planner().next_tilt(limit, pending, SURE_SHARE * self._field_nm)
 
     def sigmas_after(self, frames: int, step: FocusStep) -> dict[str, float]:

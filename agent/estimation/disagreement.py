@@ -28,7 +28,9 @@ def contrast_errors(fit: WindowFit) -> Reals:
         return sigmas
     seen, offsets = states.index(SEEN_BY_CONTRAST), states.offsets
     identity, of_contrast = np.eye(states.size), slice(batch.shift_count, None)
-    _, gain = fit.uncertainty((identity[seen] + identity[offsets])[None], batch.contrast_at[-1:])
+    shown = identity[seen] + identity[offsets]
+    shown[:3] = batch.seen.jacobian[-1, :3]  # defocus and astigmatism as a frame shows them, whatever the pixel's part
+    _, gain = fit.uncertainty(shown[None], batch.contrast_at[-1:])
     gain, effect = gain[:, of_contrast], batch.effect(Inputs.at(0, identity[:, offsets]))[of_contrast]
     noise = np.square(gain).sum(axis=1) * fit.posterior.variance("contrast") + 1e-300
     parts = batch.contrast.parts @ gain.T / np.sqrt(noise)  # (tiles, bands, offsets), in sigmas of the whole

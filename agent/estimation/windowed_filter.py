@@ -138,6 +138,7 @@ class WindowedFilter:
             if _is_linear(fit, batch := self._batch(count)):
                 break
             fit = WindowFit(batch, self._offsets, fit.faults, fit.levels)
+            fit = reviewed(fit) if fit.faults else fit  # bad frames may have led the straight line astray
         self.fit, self.belief, self.flagged = fit, fit.last, {first + k for k in fit.flagged}
         self._passing.cache_clear()
         return fit

@@ -247,8 +247,9 @@ class ContrastFit:
             return RingSpectrum(sums, self._tiling.ring[chosen], self._rings_show[chosen]).log_likelihood
 
         now, largest_angle = self.imaging, float(abs(self._terms.angle[chosen[-1]]))
+        rings_show = self._rings_show[chosen].mean() > 0.5  # only they tell a phase that all frames share
         plates = (replace(now, phase_plate=each, amplitude_contrast=AMPLITUDE_CONTRAST) for each in PHASE_PLATES)
-        others = [each for each in plates if each.phase_plate != now.phase_plate]
+        others = [each for each in plates if each.phase_plate != now.phase_plate and rings_show]
         now = max([now, *others], key=lambda each: log_likelihood(each) + PHASE_PLATE_EVIDENCE * (each is now))
         envelope = now.envelope.improved(
             lambda other: log_likelihood(replace(now, envelope=other)), float(abs(self._tilts).max()), largest_angle

@@ -22,7 +22,7 @@ FIRST_REACH = 0.3  # cycles per pixel, at most: a tracked shift may be half a pi
 LEAST_REACH = 0.05
 LEAST_WIDENING, MOST_WIDENING = 1.3, 1.62  # from one pass to the next
 LEVEL = 0.04  # a specimen whose slope is further than this from the one allowed for is levelled anew
-RELEARN_EVERY = 1.7  # the envelope is learned again when the frames or the tilts have grown by this factor
+RELEARN_EVERY = 1.7  # the envelope is learned again when the frames, the tilts or the rings have grown by this factor
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class ContrastWindow:
         self._shape: tuple[int, ...] = ()
         self._images: dict[int, tuple[Hashable, Reals]] = {}
         self._levelled: dict[int, Reals] = {}
-        self._learned_at = (0, 0.0)
+        self._learned_at = (0, 0.0, 0.0)
         self.imaging = Imaging()
 
     @property
@@ -99,7 +99,11 @@ class ContrastWindow:
         if abs(fit.imaging.slope - self.imaging.levelled) > LEVEL:
             self.imaging, self._levelled = replace(fit.imaging, levelled=fit.imaging.slope), {}
             fit, optics = self._search(terms, exposures, optics, estimate)
-        grown = indices[-1] + 1, float(np.abs(optics.tilts).max())
+        grown = (
+            indices[-1] + 1,
+            float(np.abs(optics.tilts).max()),
+            min(HIGHEST, terms.reach(optics.defocus_sigma_nm, SAFE_RAD)),
+        )
         if learn := any(now >= RELEARN_EVERY * then for now, then in zip(grown, self._learned_at, strict=True)):
             self._learned_at = grown
         measurement = fit.finish(optics.aberrations, HIGHEST, learn=learn)
