@@ -201,6 +201,11 @@ class BatchModel:
         kernels = {name: each @ each.T for name, each in self.walk_effects.items()}
         if not self.contrast:
             return kernels | of_shifts
+        # On a slope, a frame that has moved shows a part at another height, and the tilt moves that part further.
+        places = np.array([each.shift for each in samples]) @ np.array([1, 1j])
+        heights = ((places - places.mean()) * self.contrast.slope.conjugate()).real
+        by_height = np.array([heights * tilts, self.contrast.height_sigma_nm * tilts / 2]).view(float)
+        of_shifts["slope"] = by_height.T @ by_height
         scatter = (self.contrast.rows * CONTRAST_SCATTER_NM).reshape(rest - count, -1)
         of_contrast = {"contrast": np.eye(rest - count), "contrast_scatter": scatter @ scatter.T}
         kernels |= {name: np.pad(each, (0, rest - count)) for name, each in of_shifts.items()}

@@ -205,7 +205,14 @@ class ContrastFit:
         at_nm, height_nm = self._aberrations[used, ABERRATIONS], abs(imaging.slope) * self._fields_apart_nm
         coma_nm = false_coma_nm(float(at_nm[:, 0].mean()), imaging.slope, imaging.levelled)
         return ContrastMeasurement(
-            tuple(self._indices[used].tolist()), at_nm, rows[:, used], residual, parts, height_nm, coma_nm
+            tuple(self._indices[used].tolist()),
+            at_nm,
+            rows[:, used],
+            residual,
+            parts,
+            height_nm,
+            coma_nm,
+            imaging.slope,
         )
 
     def _information(self, chosen: Indices, worth: Reals, spectrum: RingSpectrum) -> Reals:

@@ -31,6 +31,7 @@ class ContrastMeasurement:
     parts: Reals  # (tiles, bands, measurements)
     height_sigma_nm: float = 0.0  # of a sloping specimen, between the fields of view
     coma_sigma_nm: float = 0.0  # what its stretch may leave
+    slope: complex = 0j  # of the specimen: defocus per length along x and y
 
 
 class NormalEquations:
