@@ -84,7 +84,7 @@ def main() -> None:
     parser.add_argument("--specimen", default="gold")
     options = parser.parse_args()
     scenario = Scenario(1, options.specimen, paced=False, camera=Camera(shape=(options.side, options.side)))
-    job = Job(Config(pattern=Pattern(frames=options.frames)), measure_only=True)
+    job = Job(Config(pattern=Pattern(frames=options.frames)), measure_only=True, method="shift")
     here, there = multiprocessing.Pipe()
     multiprocessing.Process(target=source, args=(scenario, there), daemon=True).start()
     live = align(here.recv(), job)

@@ -92,21 +92,25 @@ def race(observations: list[Observation], true_px: np.ndarray, rounds: int) -> N
         error = "" if shifts[name][0] is None else f"{np.std(shifts[name] - true_px):9.3f}"
         print(f"  {name:24} {median:9.2f} {p99:9.2f} {median / unit:9.3f} {error}")
     everything = (sum(times[OURS]) + sum(upkeep)) / len(observations) / rounds
-    print(f"  {'tiltloop, all work':24} {everything:9.2f} {'':9} {everything / unit:9.3f}", flush=True)
+    print(f"  {'shifts, all work':24} {everything:9.2f} {'':9} {everything / unit:9.3f}")
+    added = cost_ms(observations, 1, replace(SETUP, method="combined")) - everything
+    print(f"  {'added by contrast':24} {added:9.2f} {'':9} {added / unit:9.3f}", flush=True)
 
 
-def cost_ms(observations: list[Observation], repeats: int) -> float:
+def cost_ms(observations: list[Observation], repeats: int, setup: Setup = SETUP) -> float:
     times: list[float] = []
     for _ in range(repeats):
         with timed(times):
-            add_frames(observations, CONFIG, SETUP)
+            add_frames(observations, CONFIG, setup)
     return float(np.median(times)) / len(observations)
 
 
 def heap_mb(observations: list[Observation]) -> float:
     """Each frame is copied as it is wanted, as if read from a file."""
     tracemalloc.start()
-    add_frames((replace(each, pixels=each.pixels.copy()) for each in observations), CONFIG, SETUP)
+    add_frames(
+        (replace(each, pixels=each.pixels.copy()) for each in observations), CONFIG, replace(SETUP, method="combined")
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 from scipy.linalg import expm
@@ -16,6 +17,7 @@ from protocols.arrays import Complexes, Reals
 CUBIC_AT = 0.01  # rad: `tilt_cubic` is the share by which a tilt of this size is too large
 ACTS_ON = {Knob.DEFOCUS: "c20", Knob.STIGMATOR: "c22", Knob.COMA: "c31"}
 COLUMN = {knob: column for column, knob in enumerate(Knob, 1)}  # of the settings; the probe tilt is in column 0
+_SETTINGS = attrgetter("probe_tilt", *Knob)
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,9 @@ class Linearised:
 
 def settings_of(optics: Iterable[Optics], reference: Optics) -> Complexes:
     """A row for each frame: the probe tilt, then how far each knob stands from `reference`."""
-    return np.array([[each.probe_tilt, *(each[knob] - reference[knob] for knob in Knob)] for each in optics], complex)
+    knobs = np.array([_SETTINGS(each) for each in (reference, *optics)], complex)
+    knobs[0, 0] = 0
+    return np.subtract(knobs[1:], knobs[0])
 
 
 def map_rows(points: Complexes) -> Reals:

@@ -1,18 +1,21 @@
 import asyncio
+import cmath
 import json
+import re
 import signal
 import subprocess
 import sys
 from contextlib import suppress
 from dataclasses import replace
 from math import exp
+from pathlib import Path
 
 import pytest
 from msgspec import structs
 
 from agent.calibration.procedure import calibrate
-from agent.config import Config, Limits, Watch
-from agent.control.calibration_file import Calibrations
+from agent.config import Config, Limits, Pattern, Watch
+from agent.control.calibration_file import Calibrations, load_calibrations
 from agent.control.commands import method_named
 from agent.control.restore import restore_optics
 from agent.control.run_session import run_session
@@ -21,6 +24,7 @@ from agent.control.watch import WatchLoop
 from agent.estimation.conclusion import add_frames
 from agent.events import EventStream, Finished, Notice
 from agent.recording import open_recording
+from agent.results import distances, pair
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate, Optics
 from protocols.client import Client, run_async
 from sim import Camera, Fault, Scenario, VirtualMicroscope
@@ -126,6 +130,29 @@ def test_a_calibrated_run_corrects_replays_and_can_be_restored(done, tmp_path):
     assert replayed.re_nm == pytest.approx(truth["c20"].real, abs=3)
     at(microscope, lambda client: restore_optics(client, recording))
     assert microscope.read() == START
+
+
+def test_a_file_of_version_1_gives_a_converged_run():
+    microscope, file = Watched(), load_calibrations(Path(__file__).with_name("version-1-simulator.toml"))
+    job = Job(Config(), calibrations=file)
+    result = at(
+        microscope, lambda client: run_session(client, job, method_named(job.method), EventStream(), asyncio.Event())
+    )
+    assert (result.status, result.warnings) == ("converged", [])
+    off = distances(microscope.truth(), -500)
+    assert all(off[name] < nm for name, nm in Config().tolerance.by_name().items())
+
+
+def test_a_calibration_that_is_no_longer_true_is_named_by_its_part(done, tmp_path):
+    entry, turn = done[1], cmath.exp(0.05j)
+    x, y = (pair(turn * complex(*axis)) for axis in (entry.probe_tilt.x, entry.probe_tilt.y))
+    stale = structs.replace(entry, probe_tilt=structs.replace(entry.probe_tilt, x=x, y=y))
+    job = Job(Config(pattern=Pattern(frames=16)), True, calibrations=Calibrations(tmp_path, (stale,)))
+    result = at(
+        Watched(), lambda client: run_session(client, job, method_named(job.method), EventStream(), asyncio.Event())
+    )
+    (said,) = (each for each in result.warnings if "no longer true" in each)
+    assert float(re.search(r"turned by (\S+)°", said)[1]) == pytest.approx(-2.9, abs=0.3)
 
 
 def test_a_run_in_another_mode_is_refused_before_anything_moves(done, tmp_path):
