@@ -12,6 +12,7 @@ QUICK = [
         "agent/calibration/test_calibration_file.py",
         "agent/calibration/test_true_units.py",
         "agent/control/test_corrector.py",
+        "agent/control/test_policy.py",
         "agent/design/test_bound.py",
         "agent/design/test_cost.py",
         "agent/design/test_planner.py",

@@ -20,7 +20,7 @@ COMMANDS: dict[str, list[str]] = {
 }
 
 app = typer.Typer(
-    help="Align a transmission electron microscope from beam-tilt image shifts.",
+    help="Align a transmission electron microscope from how its images change with the beam tilt.",
     epilog="Example: tiltloop demo",
     no_args_is_help=True,
     add_completion=False,

@@ -42,7 +42,7 @@ class Loop:
         self._session, self._column, self.measurement = session, session.column, measurement
         self._policy = Policy(session, measurement)
         self._seen: Snapshot | None = None
-        self._trusted_at, self._ending = 0, False
+        self._trusted_at, self._ending, self._too_noisy = 0, False, False
 
     async def run(self) -> Result:
         session, column, measurement = self._session, self._column, self.measurement
@@ -89,6 +89,9 @@ class Loop:
             seen, decision = await session.compute(self._decide)
             if seen.reviewed or not decision:
                 break
+        if seen.reviewed:  # one fit's sigmas can be too large by chance, so it takes two in a row to give up on them
+            first, self._too_noisy = not self._too_noisy, decision.cause is Cause.NOISE
+            decision = Decision() if first and self._too_noisy and not seen.final else decision
         self._ending = decision.confirmed or decision.cause is not None
         return seen, decision
 

@@ -21,6 +21,7 @@ HOLDING_FRAMES, LEFT_ALONE = 10, 0.5  # of the tolerance: so early, an alignment
 AS_GOOD = 1.3  # times the smallest error that an aberration has had
 
 VISIBLE = 10.0  # tolerances: the removal of such an error shows in the image
+MOST_MOVES = 3  # of a focus step, each way
 SOON = 10  # frames
 LEAST_FOCUS_STEP_NM, BRIEF_STEP_NM, LARGEST_FOCUS_STEP_NM = 200.0, 700.0, 3000.0
 WORTHWHILE = 0.8  # of the sigma that the same frames would reach without that step
@@ -63,15 +64,14 @@ class Policy:
         self._made: list[tuple[Mapping[Knob, complex], Estimate]] = []
         self._explored, self._frames_to_verify = 0, VERIFYING_FRAMES
         self._onward: FocusStep | None = None  # what is left of a step that is too large for one move
-        self._away = 0  # the latest moves that were made for it
+        self._away, self._back = 0, False  # the moves since that step began, and whether the last one ended it
 
     def corrected(self, decision: Decision, before: Snapshot) -> None:
         self._made.append((decision.moves, before.aberrations))
-        self._frames_to_verify, self._onward, self._away = (
-            VERIFYING_FRAMES,
-            None,
-            (self._away + 1) * bool(decision.exploring),
-        )
+        self._away = self._away + 1 if decision.exploring or (self._away and not self._back) else 0
+        left_nm = abs(self.corrector.errors(before.aberrations).get("c20", 0) + decision.moves.get(Knob.DEFOCUS, 0))
+        self._back = not decision.exploring and left_nm < LEAST_FOCUS_STEP_NM / 2
+        self._frames_to_verify, self._onward = VERIFYING_FRAMES, None
         if step := decision.exploring:
             rest_nm, self._explored = step.nm - decision.moves[Knob.DEFOCUS].real, step.frames
             self._onward = FocusStep(rest_nm, step.frames) if abs(rest_nm) > LEAST_FOCUS_STEP_NM / 4 else None
@@ -85,7 +85,10 @@ class Policy:
         checked = current and seen.frames_since_change >= self._frames_to_verify and not seen.doubt
         # A correction that no trusted frames have followed is taken back.
         unchecked = int(bool(self._made) and trusted_at <= session.corrections[-1].after_frame + VERIFYING_FRAMES)
-        unchecked = max(unchecked, self._away)
+        away = self._away * (not self._back)
+        unchecked = (
+            max(unchecked, self._away) if unchecked else away
+        )  # no run ends part of the way through a focus step
         tried = seen.frames - seen.begun_at >= max(FAIR_TRIAL, session.config.pattern.ramp_frames + PATIENCE)
         stuck = tried and seen.frames - trusted_at >= PATIENCE and not session.job.measure_only
         if seen.doubt and (seen.doubt.final or stuck):
@@ -110,7 +113,7 @@ class Policy:
             abs(error) > VISIBLE * corrector.tolerance[name] for name, error in corrector.errors(estimate).items()
         )
         step = self._focus_step(seen, room) if seen.reviewed and not visible else None
-        if step and not self._away:
+        if step and not away:
             return self._towards(step, moves)
         if moves:
             return Decision(moves, visible and not self._explored)
@@ -118,7 +121,8 @@ class Policy:
         hopeless = self._out_of_reach(seen, left) if seen.reviewed and (tried or over) else Decision()
         if over and hopeless.cause in (None, Cause.NOISE):
             cause = run_out if left <= 0 or self._moves(seen) else Cause.NOISE
-            return Decision(cause=cause, names=self._worst(corrector.chances(estimate)), reachable=hopeless.reachable)
+            names = self._worst(corrector.chances(estimate))
+            return Decision(cause=cause, names=names, reachable=hopeless.reachable, take_back=away)
         return hopeless
 
     def _towards(self, step: FocusStep, others: Mapping[Knob, complex]) -> Decision:
@@ -145,6 +149,7 @@ class Policy:
         steps = [FocusStep(-min(small, BRIEF_STEP_NM), VERIFYING_FRAMES)]
         steps += [FocusStep(-min(times * small, LARGEST_FOCUS_STEP_NM), SOON) for times in (2, 6)]
         room_nm = max(LEAST_FOCUS_STEP_NM, self._outlook.largest_defocus_nm)
+        room_nm = min(room_nm, MOST_MOVES * abs(self._session.column.allowed(Knob.DEFOCUS, -LARGEST_FOCUS_STEP_NM)))
         steps = [FocusStep(max(step.nm, -room_nm), step.frames) for step in steps if step.frames > self._explored]
 
         def short_of(sigmas: Mapping[str, float]) -> list[str]:

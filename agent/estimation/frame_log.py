@@ -47,7 +47,8 @@ class FrameLog:
 
     def flagged_in_a_row(self) -> int:
         """At the end."""
-        return next((k for k, each in enumerate(reversed(self.entries)) if not each.reason), len(self.entries))
+        entries = self.entries[self.begun_at :]
+        return next((k for k, each in enumerate(reversed(entries)) if not each.reason), len(entries))
 
     def commonest_reason(self, since: int = 0) -> str:
         return self.commonest_flag(since)[0]
@@ -62,10 +63,10 @@ class FrameLog:
         return flags.most_common(1)[0][0] if flags else ("", MismatchKind.OTHER)
 
     def flag_all(self, reason: str) -> None:
-        """Flag every frame that seemed good."""
+        """Flag every frame that the tracker found."""
         for each in self.entries:
-            if not each.reason:
-                each.found = Mismatch(reason, each.found.peak)
+            if isinstance(each.found, Match):
+                each.found = Mismatch(each.reason or reason, each.found.peak)
 
     def result(self, index: int) -> FrameResult:
         """Shifts count from the first good frame."""

@@ -77,6 +77,9 @@ class States:
             self.bound[self.slots[name]] = largest
         self.by_focus = setup.tilt_error > 0  # the focus knob is the trusted scale
         self.calibrating = setup.tilt_error >= UNCALIBRATED
+        # Only contrast can tell the coils' image shift from defocus, so shifts alone take the pivot points on trust.
+        unmeasured = "tilt_shift" not in setup.instrument and config.prior.tilt_shift_nm > 0
+        self.pivots_in_doubt = unmeasured and setup.method == "combined"
         self.offsets = self.index(map(offset_of, SEEN_BY_CONTRAST))
         # The position and its derivatives by time: (derivative, axis).
         self.motion = self.index(["c11", *_drift_sigmas(config)]).reshape(-1, 2)
