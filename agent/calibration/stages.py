@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from math import sqrt
+from dataclasses import dataclass, replace
+from math import hypot, sqrt
 
 import numpy as np
 
@@ -61,12 +61,17 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
     lags = {name: await backlash(column, series, name) for name in (PROBE_TILT,)}
     if knobs:
         column.say(f"Measuring the knobs: {', '.join(knob.replace('_', ' ') for knob in knobs)}")
-        await _step_knobs(column, series, steps)
+        steps = await _step_knobs(column, series, steps)
     lags |= {
         knob: lags[PROBE_TILT] if knob is Knob.BEAM_TILT else await backlash(column, series, knob) for knob in knobs
     }
     await series.require_reliable()
-    return Behaviour({name: _response(series, name, *lag) for name, lag in lags.items()}, settle_s, _instrument(series))
+    responses = {name: _response(series, name, *lag) for name, lag in lags.items()}
+    for knob in {Knob.STIGMATOR, Knob.COMA} & set(knobs):
+        # What the knob failed to repeat on its way back may be backlash, or an error that each step had too.
+        found = responses[knob]
+        responses[knob] = replace(found, error=hypot(found.error, found.backlash / steps[knob] / 2))
+    return Behaviour(responses, settle_s, _instrument(series))
 
 
 def _foci(column: UncalibratedColumn, rough: RoughMap) -> list[float]:
@@ -78,13 +83,18 @@ def _foci(column: UncalibratedColumn, rough: RoughMap) -> list[float]:
     return [share * min(USUAL_DEFOCUS_NM, fitting_nm) for share in FOCI]
 
 
-async def _step_knobs(column: UncalibratedColumn, series: CalibrationSeries, steps: dict[Knob, float]) -> None:
-    """All at once, along x and then along y. A knob that did too little takes a larger step."""
-    for _ in range(MOST_STEPS):
+async def _step_knobs(
+    column: UncalibratedColumn, series: CalibrationSeries, steps: dict[Knob, float]
+) -> dict[Knob, float]:
+    """All at once, along x and then along y. A knob that did too little takes a larger step, which is returned."""
+    largest = dict(steps)
+    for earlier in range(MOST_STEPS):
+        largest |= steps
         for axis in (1, 1j):
             await column.offset({knob: axis * step for knob, step in steps.items()})
-            await series.take(STEP_FRAMES)
-            await series.review()
+            for frames in (STEP_FRAMES,) * (2 if earlier else 1):  # a weak effect needs more frames too
+                await series.take(frames)
+                await series.review()
         await column.offset(dict.fromkeys(steps, 0j))
         larger = {}
         for knob, step in steps.items():
@@ -96,6 +106,7 @@ async def _step_knobs(column: UncalibratedColumn, series: CalibrationSeries, ste
         if not (steps := larger):
             break
     await series.take(1)
+    return largest
 
 
 def _response(series: CalibrationSeries, name: str, dead_travel: float, approach: float) -> Response:

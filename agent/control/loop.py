@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace as changed
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -15,6 +16,8 @@ from agent.estimation.snapshot import Cause, Snapshot
 from agent.events import Event
 from agent.results import Result
 from protocols import Knob
+
+DOUBT_LASTS = 3  # frames: wrong tilts fit by chance now and then, and no correction may rest on that
 
 
 class Measurement(Outlook, Protocol):
@@ -42,6 +45,7 @@ class Loop:
         self._session, self._column, self.measurement = session, session.column, measurement
         self._policy = Policy(session, measurement)
         self._seen: Snapshot | None = None
+        self._suspect: Snapshot | None = None  # the latest one that doubted the tilts
         self._trusted_at, self._ending, self._too_noisy = 0, False, False
 
     async def run(self) -> Result:
@@ -96,7 +100,12 @@ class Loop:
         return seen, decision
 
     def _decide(self) -> tuple[Snapshot, Decision]:
-        self._seen = seen = self.measurement.snapshot()
+        seen = self.measurement.snapshot()
+        if seen.doubt and seen.doubt.cause is Cause.WRONG_TILTS:
+            self._suspect = seen if seen.reviewed else self._suspect
+        elif not seen.doubt and self._suspect and seen.frames < self._suspect.frames + DOUBT_LASTS:
+            seen = changed(seen, doubt=self._suspect.doubt)
+        self._seen = seen
         if not seen.doubt and seen.frames_since_change:
             self._trusted_at = seen.frames
         return seen, self._policy.decide(seen, self._trusted_at)

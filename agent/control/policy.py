@@ -92,7 +92,8 @@ class Policy:
         tried = seen.frames - seen.begun_at >= max(FAIR_TRIAL, session.config.pattern.ramp_frames + PATIENCE)
         stuck = tried and seen.frames - trusted_at >= PATIENCE and not session.job.measure_only
         if seen.doubt and (seen.doubt.final or stuck):
-            return Decision(cause=seen.doubt.cause, take_back=unchecked)
+            wrong = seen.doubt.cause is Cause.WRONG_TILTS  # and every correction rested on them
+            return Decision(cause=seen.doubt.cause, take_back=len(self._made) if wrong else unchecked)
         if session.job.measure_only:
             spent = left <= 0 and session.dose_limited and not seen.final
             return Decision(cause=Cause.DOSE) if spent else Decision(confirmed=left <= 0 or seen.final)

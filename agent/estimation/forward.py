@@ -35,7 +35,8 @@ def settings_of(optics: Iterable[Optics], reference: Optics) -> Complexes:
     """A row for each frame: the probe tilt, then how far each knob stands from `reference`."""
     knobs = np.array([_SETTINGS(each) for each in (reference, *optics)], complex)
     knobs[0, 0] = 0
-    return np.subtract(knobs[1:], knobs[0])
+    settings: Complexes = knobs[1:] - knobs[0]
+    return settings
 
 
 def map_rows(points: Complexes) -> Reals:

@@ -9,7 +9,7 @@ import numpy as np
 from agent.estimation.frame_log import FrameLog
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.snapshot import Cause, Doubt
-from agent.estimation.states import PIXEL
+from agent.estimation.states import PIXEL, PROBE_MAP
 from tracker.flags import MismatchKind
 from tracker.match import Mismatch
 from tracker.schedule import WINDOW
@@ -26,11 +26,12 @@ WILD = 0.02  # of the field: such a scatter is not a stage's vibration, but wron
 BIASED_PX = 0.3  # rms: the tracker then finds only part of its own bias
 LARGEST_BIAS = 25.0  # times the tracker's own error
 SLOW_S = 60.0
-INSIDE = 0.8  # of the good frames' median tilt
+INSIDE, INSIDE_FRAMES = 0.8, 4  # of the good frames' median tilt; and the fewest flagged ones there that count
 MEASURED = 0.3  # of the prior's sigma
 SURE = 4.0  # sigmas
 # No instrument that is set up is this far beyond two sigmas of its priors, so the tilts are not the frames' own.
 LARGEST_ANGLE, LARGEST_SCALE, LARGEST_DISTORTION = 0.08, 0.08, 0.04
+WIDEST_PRIOR = 0.4  # of the pixel or the tilts: frames that need a wider one follow neither
 CS_RATIO = 1.6  # to the nominal one: no data sheet is that far off, but tilts that are 15 % out of scale give it
 SURELY_UNCORRECTED_NM = 3e5  # a Cs that no corrector leaves
 
@@ -103,7 +104,7 @@ def _only_the_rim_fits(frame_log: FrameLog) -> bool:
     tilted = [each for each in seen if each.tilt and each.exposed]
     rim = np.median([abs(each.tilt) for each in tilted if not each.reason] or [0.0])
     inside = [each for each in tilted if abs(each.tilt) < INSIDE * rim]
-    return sum(bool(each.reason) for each in inside) >= max(LEAST_FRAMES, len(inside) / 2)
+    return sum(bool(each.reason) for each in inside) >= max(INSIDE_FRAMES, len(inside) / 2)
 
 
 def _of_freedom(pipeline: Pipeline) -> Doubt | None:
@@ -119,7 +120,11 @@ def _of_freedom(pipeline: Pipeline) -> Doubt | None:
     if kalman.freedom < (ROUGH_FREEDOM if rough else LEAST_FREEDOM):
         return _too_few(good)
     scatter_nm = (float(kalman.noise.trace()) / 2) ** 0.5
-    if scatter_nm > WILD * pipeline.tracker.field_px * pipeline.setup.pixel_size_nm:
+    # If the contrast does not follow the tilts either, a much smaller scatter says that they are wrong.
+    allowed_px = (
+        WILD * pipeline.tracker.field_px if pipeline.tracker.modelled and not pipeline.contrast_ruled_out else 1.0
+    )
+    if scatter_nm > allowed_px * pipeline.setup.pixel_size_nm:
         return _wrong_tilts(f"the shifts miss the model by {scatter_nm:.1f} nm each", "fit in the field of view")
     return None
 
@@ -131,7 +136,11 @@ def _of_instrument(pipeline: Pipeline) -> Doubt | None:
     if angle > LARGEST_ANGLE:
         return _wrong_tilts(f"the image moves at {degrees(LARGEST_ANGLE + angle):.0f}° or more to the tilt")
     distorted = beyond[states.index(["tilt_skew", "tilt_cubic"])].max() > LARGEST_DISTORTION
-    if distorted or np.any(np.abs(belief.mean) > states.bound):
+    levels = pipeline.kalman.levels
+    widened = max(
+        states.sigma[states.slots[name].start] * np.exp(levels.get(name, 0.0) / 2) for name in (*PIXEL, *PROBE_MAP)
+    )
+    if distorted or widened > WIDEST_PRIOR or np.any(np.abs(belief.mean) > states.bound):
         return _wrong_tilts(NO_LENS)
     if max(scale, beyond[states.index(PIXEL)].max()) > LARGEST_SCALE:
         return _wrong_tilts(

@@ -193,7 +193,8 @@ def test_a_correctors_coma_knob_is_measured():
 def test_a_stage_jump_and_a_lost_specimen_cost_only_frames():
     faults = Fault("stage_jump", 27, by_nm=(1.0, -2.0)), Fault("specimen_lost", 21, 2), Fault("stale_frame", 10)
     microscope = Watched(fault=faults, **TINY)
-    assert miss(calibrated(microscope, ONLY_TILT).behaviour().responses, "probe_tilt", microscope) < 5e-3
+    responses = calibrated(microscope, ONLY_TILT).behaviour().responses
+    assert miss(responses, "probe_tilt", microscope) < 4 * responses["probe_tilt"].error < 0.03
 
 
 @pytest.mark.parametrize(

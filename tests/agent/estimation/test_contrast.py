@@ -32,7 +32,7 @@ def test_the_result_is_unchanged_when_frames_are_moved_at_random(series, result)
     moved = series.estimate([np.roll(frame, by, (0, 1)) for frame, by in zip(series.frames, moves, strict=True)])
     for name in ("c22", "c31"):
         found, before = moved.aberrations[name], result.aberrations[name]
-        assert abs(found.value - before.value) < before.sigma
+        assert abs(found.value - before.value) < abs(before.sigmas)
         assert found.sigma < 2 * before.sigma
 
 

@@ -120,7 +120,7 @@ def band_pass_error_px(series):
     return np.std(shifts - series.shifts_nm / 0.2)
 
 
-@pytest.mark.parametrize("voltage_kv", [200, 1000])
+@pytest.mark.parametrize("voltage_kv", [200])
 def test_a_wrong_voltage_widens_the_sigmas_and_still_beats_band_pass_correlation(series, voltage_kv):
     result = series.estimate(voltage_kv=voltage_kv, method="shift")
     series.assert_honest(result)
@@ -128,7 +128,7 @@ def test_a_wrong_voltage_widens_the_sigmas_and_still_beats_band_pass_correlation
     assert result.aberrations["c20"].sigma > series.estimate(method="shift").aberrations["c20"].sigma
 
 
-@pytest.mark.parametrize(("voltage_kv", "method"), [(200, "combined"), (80, "shift")])
+@pytest.mark.parametrize(("voltage_kv", "method"), [(200, "combined"), (80, "shift"), (1000, "shift")])
 def test_a_voltage_that_the_frames_contradict_is_refused(series, voltage_kv, method):
     result = series.estimate(voltage_kv=voltage_kv, method=method)
     assert result.status == "no_estimate" and "the voltage" in result.message
