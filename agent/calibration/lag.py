@@ -12,6 +12,8 @@ from protocols import Knob, NoEstimate
 
 SETTLED = 2e-4  # of a step: the largest swings of a run move the image by 50 nm, and a stage shakes by 0.01 nm
 VISIBLE = 1e-3  # of a step, beyond the noise
+CONCLUSIVE = 0.02  # of a step: a frame that could hide a larger lag does not show that the tilt has settled
+SWING = 7e-3  # rad, either way. At larger tilts Cs can cancel the defocus, and a lag then moves nothing
 SIGMAS = 3.0
 SHORTEST_S, LONGEST_S = 0.05, 16.0  # of the waits that are tried, other than the declared one
 SAFETY = 2.0  # an approach is this many times the most that the backlash can be
@@ -27,15 +29,20 @@ async def settling(column: UncalibratedColumn, series: CalibrationSeries) -> flo
     wait, lags = column.description.settle_s, dict[float, float]()
     tilt = max((entry.tilt for entry in series.pipeline.frame_log.entries if not entry.reason), key=abs)
     tilt = series.last_tilt if abs(series.last_tilt) > abs(tilt) / 2 else tilt * 1j
-    while True:
+    tilt *= min(1.0, SWING / max(abs(tilt), 1e-9))
+    while wait <= column.patient_s:
         swing, tilt = -tilt - series.last_tilt, -tilt
         found = await series.trial(tilt, KnobTrial(Knob.BEAM_TILT, abs(swing) / 4), wait)
-        lag, sigma = (-(found[0] / swing).real, found[1] / abs(swing)) if found else (1.0, 0.0)
-        if lag <= VISIBLE + SIGMAS * sigma:
-            return _extrapolated(lags, wait)
-        lags |= {wait: lag} if found else {}
-        if (wait := max(SHORTEST_S, 2 * wait)) > column.patient_s:
-            raise Unsettled(f"the beam tilt has not settled after {column.patient_s:g} s; check the deflectors")
+        # The whole departure counts, in whatever direction: a large lag is beyond the filter's straight line.
+        lag, sigma = (abs(found[0] / swing), found[1] / abs(swing)) if found else (0.0, 1.0)
+        if lagging := lag > VISIBLE + (SIGMAS + 1) * sigma:
+            lags[wait] = lag
+        elif SIGMAS * sigma < CONCLUSIVE:
+            return _extrapolated(lags, wait) if lags or wait == column.description.settle_s else 1.5 * wait
+        wait = max(SHORTEST_S, 2 * wait)
+    if lagging:
+        raise Unsettled(f"the beam tilt has not settled after {column.patient_s:g} s; check the deflectors")
+    return column.patient_s  # no frame could show that less will do
 
 
 def _extrapolated(lags: dict[float, float], unseen_at: float) -> float:

@@ -49,8 +49,9 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
 
     series = CalibrationSeries(column, rough)
     column.say("Measuring the tilts and the pixel size, at two foci")
-    for defocus_nm, frames in zip(_foci(column, rough), (FIRST_FRAMES, SECOND_FRAMES), strict=True):
-        focus = float(np.clip(defocus_nm - rough.defocus_nm, -column.free(Knob.DEFOCUS), column.free(Knob.DEFOCUS)))
+    room_nm = column.free(Knob.DEFOCUS)
+    foci = [float(np.clip(defocus_nm - rough.defocus_nm, -room_nm, room_nm)) for defocus_nm in _foci(column, rough)]
+    for focus, frames in zip(foci, (FIRST_FRAMES, SECOND_FRAMES), strict=True):
         await column.offset({Knob.DEFOCUS: focus, **dict.fromkeys(knobs, 0j)})
         await series.take(frames)
         await series.review()
@@ -61,6 +62,8 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
     lags = {name: await backlash(column, series, name) for name in (PROBE_TILT,)}
     if knobs:
         column.say(f"Measuring the knobs: {', '.join(knob.replace('_', ' ') for knob in knobs)}")
+        await column.offset({Knob.DEFOCUS: foci[0]})  # nearer focus, where the contrast is fitted best
+        await series.take(1)
         steps = await _step_knobs(column, series, steps)
     lags |= {
         knob: lags[PROBE_TILT] if knob is Knob.BEAM_TILT else await backlash(column, series, knob) for knob in knobs
@@ -70,7 +73,7 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
     for knob in {Knob.STIGMATOR, Knob.COMA} & set(knobs):
         # What the knob failed to repeat on its way back may be backlash, or an error that each step had too.
         found = responses[knob]
-        responses[knob] = replace(found, error=hypot(found.error, found.backlash / steps[knob] / 2))
+        responses[knob] = replace(found, error=hypot(found.error, found.backlash / steps[knob]))
     return Behaviour(responses, settle_s, _instrument(series))
 
 

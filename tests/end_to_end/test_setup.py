@@ -27,7 +27,7 @@ from tests.end_to_end.rig import WIDE, Rig, posix, tolerances_off
 from tests.protocols.bench import Bench, serving
 
 TINY = Scenario(11, "carbon", paced=False, camera=Camera((128, 128), 0.3, dose_per_pixel=300))
-MISCALIBRATED = Scenario(11, "carbon", miscalibrated=True, paced=False, camera=TINY.camera)
+MISCALIBRATED = Scenario(11, "carbon", miscalibrated=True, paced=False, real_pauses=False, camera=TINY.camera)
 NOMINAL = Behaviour({"probe_tilt": Response(LinearMap(1, 1j), 1e-3, 0, 0)}, 0.0)
 
 
