@@ -69,8 +69,10 @@ class Prior(Section, frozen=True):
     # half the difference in magnification between two directions; if absent, 0.7 for `combined` and 0 for `shift`
     anisotropy_percent: Percent | None = None
     knob_gain_percent: Percent = 4.0  # the error of each knob's effect, without a calibration
-    tilt_distortion_percent: Percent = 0.015  # the tilts' skew, and their nonlinearity at 10 mrad
-    tilt_shift_nm: SizeOrZero = 0.25  # the image shift that the tilt coils themselves cause, per rad of tilt
+    # the tilts' skew, and their nonlinearity at 10 mrad; if absent, 0.015, but 0.05 for the nonlinearity in `combined`
+    tilt_distortion_percent: Percent | None = None
+    # the image shift that the tilt coils cause, per rad of tilt; if absent, 2 for `combined` and 0.25 for `shift`
+    tilt_shift_nm: SizeOrZero | None = None
     # the difference between the defocus that contrast shows and the one that shifts show
     contrast_defocus_nm: SizeOrZero = 0.4
 

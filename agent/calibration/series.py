@@ -20,7 +20,7 @@ from protocols.arrays import Reals
 
 # What the planner aims at: the pixel and the tilts to this share, and the coils' image shift to this many nm per rad.
 AIMS = dict.fromkeys((*PROBE_MAP, "tilt_cubic", "pixel_size", "anisotropy"), 1e-3) | {"tilt_shift": 2.0, "c31": 100.0}
-CUBIC, TILT_SHIFT_NM = 0.005, 3.0  # one sigma
+CUBIC = 0.005  # one sigma
 KNOB_GAIN = 1.5  # one sigma of each part: a multipole's unit may be three times too large, and on any axes
 SPARE_FRAMES = 4  # that may be flagged at one setting
 
@@ -32,7 +32,6 @@ class CalibrationSeries:
         self._column, self._rough, description = column, rough, column.description
         error = max(UNCALIBRATED, 2 * rough.sigma / rough.gain.least)
         sigmas = {"tilt_scale": [error], "tilt_angle": [error], "tilt_skew": [error] * 2, "tilt_cubic": [CUBIC]}
-        sigmas |= {"tilt_shift": [TILT_SHIFT_NM] * 4}
         sigmas |= {gain_of(knob): [KNOB_GAIN] * 4 for knob in Knob if knob is not Knob.DEFOCUS}
         wide = {name: Known([0.0] * len(each), each) for name, each in sigmas.items()}
         mode = description.mode

@@ -102,7 +102,8 @@ class FilterMeasurement:
         """Only a review adds contrast and learns the noise. While a frame costs most, each one gets its own."""
         frames = len(self.pipeline.kalman) + ahead
         enough = self._correcting and frames >= (VERIFYING_FRAMES if self.pipeline.setup.carried else LEAST_FRAMES)
-        return enough and (frames <= EACH_REVIEWED or frames >= GROWN * self._reviewed)
+        early = frames - self.pipeline.frame_log.begun_at <= EACH_REVIEWED
+        return enough and (early or frames >= GROWN * self._reviewed)
 
     def _estimated(self) -> Estimated:
         pipeline, kalman = self.pipeline, self.pipeline.kalman

@@ -60,6 +60,7 @@ class Loop:
                 return await self._end(seen, decision)
             if decision.moves:
                 self._policy.corrected(decision, seen)
+                session.stepped = self._policy.stepped
                 await session.correct(decision.moves, seen.frames - 1, focus_step=bool(decision.exploring))
             if decision.visible:
                 column.request(0j)  # it shows the corrected image itself

@@ -66,6 +66,11 @@ class Policy:
         self._onward: FocusStep | None = None  # what is left of a step that is too large for one move
         self._away, self._back = 0, False  # the moves since that step began, and whether the last one ended it
 
+    @property
+    def stepped(self) -> int:
+        """How many of the latest corrections belong to a focus step that has not ended."""
+        return 0 if self._back else self._away
+
     def corrected(self, decision: Decision, before: Snapshot) -> None:
         self._made.append((decision.moves, before.aberrations))
         self._away = self._away + 1 if decision.exploring or (self._away and not self._back) else 0
@@ -85,10 +90,8 @@ class Policy:
         checked = current and seen.frames_since_change >= self._frames_to_verify and not seen.doubt
         # A correction that no trusted frames have followed is taken back.
         unchecked = int(bool(self._made) and trusted_at <= session.corrections[-1].after_frame + VERIFYING_FRAMES)
-        away = self._away * (not self._back)
-        unchecked = (
-            max(unchecked, self._away) if unchecked else away
-        )  # no run ends part of the way through a focus step
+        # No run ends part of the way through a focus step.
+        unchecked = max(unchecked, self._away) if unchecked else self.stepped
         tried = seen.frames - seen.begun_at >= max(FAIR_TRIAL, session.config.pattern.ramp_frames + PATIENCE)
         stuck = tried and seen.frames - trusted_at >= PATIENCE and not session.job.measure_only
         if seen.doubt and (seen.doubt.final or stuck):
@@ -114,7 +117,7 @@ class Policy:
             abs(error) > VISIBLE * corrector.tolerance[name] for name, error in corrector.errors(estimate).items()
         )
         step = self._focus_step(seen, room) if seen.reviewed and not visible else None
-        if step and not away:
+        if step and not self.stepped:
             return self._towards(step, moves)
         if moves:
             return Decision(moves, visible and not self._explored)
@@ -123,7 +126,7 @@ class Policy:
         if over and hopeless.cause in (None, Cause.NOISE):
             cause = run_out if left <= 0 or self._moves(seen) else Cause.NOISE
             names = self._worst(corrector.chances(estimate))
-            return Decision(cause=cause, names=names, reachable=hopeless.reachable, take_back=away)
+            return Decision(cause=cause, names=names, reachable=hopeless.reachable, take_back=self.stepped)
         return hopeless
 
     def _towards(self, step: FocusStep, others: Mapping[Knob, complex]) -> Decision:

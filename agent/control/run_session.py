@@ -143,13 +143,16 @@ async def _run(session: Session, method: Procedure, stop: asyncio.Event) -> Resu
     try:
         await until_stopped(work, stop)
     finally:
-        await session.come_to_rest()
+        await session.come_to_rest(interrupted=work.cancelled())
     return None if work.cancelled() else work.result()
 
 
 async def _out_of_dose(session: Session, method: Procedure, message: str) -> Result:
     last = session.corrections[-1] if session.corrections else None
-    if last and not last.taken_back and session.dose.frames - 1 - last.after_frame < CHECKING_FRAMES:
+    if session.stepped:
+        await session.take_back(session.stepped)
+        message += ". The focus step was taken back"
+    elif last and not last.taken_back and session.dose.frames - 1 - last.after_frame < CHECKING_FRAMES:
         await session.take_back()
         message += ". The last correction could not be checked, and was taken back"
     result = await session.compute(method.cut_short)

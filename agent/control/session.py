@@ -77,6 +77,7 @@ class Session:
         self.failure: MicroscopeError | None = None  # what ended the method, if the microscope did
         self._undo: list[Optics] = []  # the settings before each correction that stands
         self._moving: asyncio.Future[None] | None = None
+        self.stepped = 0  # how many of the latest corrections it takes to undo a focus step that is still on
 
     @property
     def taken_over(self) -> bool:
@@ -130,6 +131,7 @@ class Session:
 
     async def take_back(self, count: int = 1) -> None:
         """The latest corrections, the newest first."""
+        self.stepped = max(0, self.stepped - count)
 
         async def undo() -> None:
             for at in [at for at, each in enumerate(self.corrections) if not each.taken_back][::-1][:count]:
@@ -142,13 +144,18 @@ class Session:
     async def take_up_backlash(self) -> None:
         await self._see_through(self.column.take_up_backlash())
 
-    async def come_to_rest(self) -> None:
+    async def come_to_rest(self, *, interrupted: bool = False) -> None:
         """Giving up control drops the commands that wait, so a move that the result names has to arrive first."""
         if self._moving:
             await asyncio.wait([self._moving])
             if self._moving.cancelled() or self._moving.exception():
                 self.warn(UNCONFIRMED_MOVE)
         self.column.abandon()
+        if interrupted and self.stepped:
+            try:
+                await self.take_back(self.stepped)
+            except MicroscopeError:
+                self.warn(UNCONFIRMED_MOVE)
         with suppress(MicroscopeError):
             await self.column.untilt()
         with suppress(MicroscopeError):  # giving up control reports a microscope that is gone

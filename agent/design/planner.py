@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agent.estimation.exact_prior import allowing_exact
 from agent.estimation.forward import COLUMN
 from agent.estimation.kalman import Belief, Transition
-from agent.estimation.pixel_prior import allowing_exact_pixel
 from agent.estimation.windowed_filter import WindowedFilter
 from protocols import Knob, Optics
 from protocols.arrays import Complexes, Reals
@@ -92,7 +92,7 @@ class Planner:
             covariance = _updated(covariance, rows if at < with_contrast else rows[:2])
         # What is left of a departure that is only noise shrinks with the variance.
         shrunk = kalman.belief.mean * covariance.diagonal() / (kalman.belief.covariance.diagonal() + 1e-300)
-        covariance = allowing_exact_pixel(Belief(shrunk, covariance), kalman.instrument.states).covariance
+        covariance = allowing_exact(Belief(shrunk, covariance), kalman.instrument.states).covariance
         variances = np.abs(((self._reported @ covariance) * self._reported).sum(axis=1))
         return {name: float(variances[where].max()) ** 0.5 for name, where in self._slots.items()}
 

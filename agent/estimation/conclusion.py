@@ -9,11 +9,11 @@ from msgspec.structs import replace
 
 from agent.config import Config
 from agent.estimation import findings
+from agent.estimation.exact_prior import allowing_exact
 from agent.estimation.faults import FaultKind
 from agent.estimation.kalman import Belief
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.pipeline import Pipeline
-from agent.estimation.pixel_prior import allowing_exact_pixel
 from agent.estimation.snapshot import Cause, Gain, Snapshot
 from agent.estimation.states import gain_of
 from agent.estimation.validity import LEAST_FRAMES, STILL, check_validity, is_still
@@ -37,7 +37,7 @@ def add_frames(observations: Iterable[Observation], config: Config, setup: Setup
 def aberrations(pipeline: Pipeline, belief: Belief | None = None, frame: int = -1) -> dict[str, Value]:
     """About the standing tilt of this frame, by `belief`. By default, the latest frame and the latest belief."""
     kalman, states = pipeline.kalman, pipeline.instrument.states
-    belief = allowing_exact_pixel(belief or kalman.belief, states)
+    belief = allowing_exact(belief or kalman.belief, states)
     now = kalman.standing(belief.mean, pipeline.frame_log.entries[frame].optics)
     values, rows = now.value[0].tolist(), now.jacobian[0]
     sigmas = np.sqrt(np.abs(((rows @ belief.covariance) * rows).sum(axis=1))).tolist()

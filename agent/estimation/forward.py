@@ -44,6 +44,9 @@ def map_rows(points: Complexes) -> Reals:
     return np.stack([points, 1j * points, points.conj(), 1j * points.conj()], -1)[..., None].view(float).swapaxes(1, 2)
 
 
+_UNIT_TILT_ROWS = map_rows(np.array([1, 1j]))
+
+
 class Forward:
     """`state` has a row for each frame, or one for all of them. `settings` are from `settings_of`."""
 
@@ -99,7 +102,9 @@ class Forward:
             value, jacobian = value @ matrix.T, matrix @ jacobian
         jacobian[:, :, self._pixel] = (generators @ value.T).T
         rows = map_rows(np.ascontiguousarray(tilts.value).view(complex)[:, 0])
-        value[:, :2] += state[:, :2] + (rows @ state[:, slots["tilt_shift"], None])[..., 0]
+        by_coils = state[:, slots["tilt_shift"]]
+        value[:, :2] += state[:, :2] + (rows @ by_coils[..., None])[..., 0]
+        jacobian[:, :2] += (_UNIT_TILT_ROWS @ by_coils.T).T @ tilts.jacobian
         jacobian[:, :2, slots["tilt_shift"]], jacobian[:, :2, :2] = rows, np.eye(2)
         return Linearised(value, jacobian)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import cache
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,11 @@ LEAST_ORDER = 6  # of the aberrations that are estimated, whichever are reported
 UNKNOWN_CS_NM, UNKNOWN_CS_SIGMA_NM = 1.5e6, 2e6
 UNCALIBRATED = 0.05  # an error of the tilts that only a calibration starts from
 ANYWHERE_NM = 200.0  # one sigma of the image's position: shifts count from a frame at whatever tilt
-PIXEL_SIZE_PERCENT, ANISOTROPY_PERCENT = 2.0, 0.7  # if the config states none, and contrast can measure them
+# One sigma on a usual column, and on one that has been set up exactly in this respect. Only contrast can tell these
+# from aberrations. The coils' image shift is in nm per rad, and mostly the same along both axes: it comes from a
+# specimen that is not at the height of the pivot points.
+USUAL = {"pixel_size": 0.02, "anisotropy": 0.007, "tilt_cubic": 5e-4, "tilt_shift": 2.0}
+EXACT = {"pixel_size": 5e-4, "anisotropy": 3e-4, "tilt_cubic": 1.5e-4, "tilt_shift": 0.25, "tilt_angle": 5e-4}
 
 # A linear map's error is z → direct·z + mirror·conj(z): four numbers, in this order.
 PROBE_MAP = ("tilt_scale", "tilt_angle", "tilt_skew")
@@ -39,6 +44,14 @@ def offset_of(name: str) -> str:
 # The model is not linear in these, and no microscope is further off. Frames that are nonsense would lead anywhere.
 BOUNDS = dict.fromkeys((*PIXEL, *map(offset_of, PIXEL)), 0.4) | dict.fromkeys(PROBE_MAP, 1.0)
 BOUNDS |= {"tilt_cubic": 0.1, "tilt_offset": 0.02, gain_of(Knob.BEAM_TILT): 10.0}
+
+
+class MayBeExact(NamedTuple):
+    """Some of the states, and one sigma of them on a usual column and on an exact one."""
+
+    places: Indices
+    usual: float
+    exact: float
 
 
 class States:
@@ -70,15 +83,16 @@ class States:
         # A calibration measures the tilts on the camera. If the pixel is larger than was thought, so are they.
         self.dragged = {"pixel_size": "tilt_scale", "anisotropy": "tilt_skew"} if setup.tilt_error else {}
         self.unit_vectors = cache(self._unit_vectors)
-        stated = config.prior.pixel_size_percent is not None or "pixel_size" in setup.instrument
-        self.pixel_may_be_exact = not stated and setup.method == "combined"
+        self.may_be_exact = [
+            MayBeExact(self.index([name])[:2], sigma, EXACT[name]) for name, sigma in _unstated(config, setup).items()
+        ]
         self.bound: Reals = np.full(self.size, np.inf)
         for name, largest in BOUNDS.items():
             self.bound[self.slots[name]] = largest
         self.by_focus = setup.tilt_error > 0  # the focus knob is the trusted scale
         self.calibrating = setup.tilt_error >= UNCALIBRATED
         # Only contrast can tell the coils' image shift from defocus, so shifts alone take the pivot points on trust.
-        unmeasured = "tilt_shift" not in setup.instrument and config.prior.tilt_shift_nm > 0
+        unmeasured = "tilt_shift" not in setup.instrument and config.prior.tilt_shift_nm != 0
         self.pivots_in_doubt = unmeasured and setup.method == "combined"
         self.offsets = self.index(map(offset_of, SEEN_BY_CONTRAST))
         # The position and its derivatives by time: (derivative, axis).
@@ -127,22 +141,38 @@ def _drift_sigmas(config: Config) -> dict[str, list[float]]:
     return {f"drift{k + 1}": [sigma] * 2 for k, sigma in enumerate(sigmas[: config.model.drift_order])}
 
 
+def _stated(config: Config) -> dict[str, float]:
+    """By state: the sigmas that the config gives."""
+    prior = config.prior
+    percent = prior.pixel_size_percent, prior.anisotropy_percent, prior.tilt_distortion_percent
+    given = [*(each and each / 100 for each in percent), prior.tilt_shift_nm]
+    return {name: sigma for name, sigma in zip(USUAL, given, strict=True) if sigma is not None}
+
+
+def _unstated(config: Config, setup: Setup) -> dict[str, float]:
+    """By state: the usual sigmas of what the config leaves open and contrast can measure."""
+    if setup.method != "combined":
+        return {}
+    usual = {name: sigma for name, sigma in USUAL.items() if name not in _stated(config)}
+    # After a calibration, an angle of zero says nothing of the column.
+    angle = config.prior.rotation_nm / config.prior.c20_nm
+    return usual | ({"tilt_angle": angle} if angle > EXACT["tilt_angle"] and not setup.tilt_error else {})
+
+
 def _instrument_sigmas(config: Config, setup: Setup) -> dict[str, list[float]]:
     """One scale cannot be measured. It is the probe tilt's, or the focus knob's if that has calibrated the tilts."""
     prior, by_focus = config.prior, setup.tilt_error > 0
-    # Shifts alone cannot tell the pixel's size from the aberrations' own, so that method trusts it.
-    usual = (PIXEL_SIZE_PERCENT, ANISOTROPY_PERCENT) if setup.method == "combined" else (0.0, 0.0)
-    stated = prior.pixel_size_percent, prior.anisotropy_percent
-    size, anisotropy = (given if given is not None else other for given, other in zip(stated, usual, strict=True))
-    gain, distortion = prior.knob_gain_percent / 100, prior.tilt_distortion_percent / 100
+    # Shifts alone cannot tell these from the aberrations, so that method trusts the pixel and the coils.
+    trusted = EXACT | dict.fromkeys(PIXEL, 0.0) | _stated(config)
+    sigma, gain = trusted | _unstated(config, setup), prior.knob_gain_percent / 100
     return {
-        "pixel_size": [size / 100],
-        "anisotropy": [anisotropy / 100] * 2,
+        "pixel_size": [sigma["pixel_size"]],
+        "anisotropy": [sigma["anisotropy"]] * 2,
         "tilt_scale": [setup.tilt_error],
         "tilt_angle": [prior.rotation_nm / prior.c20_nm],
-        "tilt_skew": [max(distortion, setup.tilt_error)] * 2,
-        "tilt_cubic": [distortion],
-        "tilt_shift": [prior.tilt_shift_nm] * 4,
+        "tilt_skew": [max(trusted["tilt_cubic"], setup.tilt_error)] * 2,
+        "tilt_cubic": [sigma["tilt_cubic"]],
+        "tilt_shift": [sigma["tilt_shift"]] * 2 + [trusted["tilt_shift"]] * 2,
         "tilt_offset": [0.0] * 2,  # what the moves of the standing tilt have missed by
         gain_of(Knob.DEFOCUS): [0.0 if by_focus else gain],
         **{gain_of(knob): [gain] * 4 for knob in (Knob.STIGMATOR, Knob.BEAM_TILT, Knob.COMA)},

@@ -10,8 +10,9 @@ from agent.estimation.frame_log import FrameLog
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.snapshot import Cause, Doubt
 from agent.estimation.states import PIXEL, PROBE_MAP
+from protocols.arrays import Complexes
 from tracker.flags import MismatchKind
-from tracker.match import Mismatch
+from tracker.match import Match, Mismatch
 from tracker.schedule import WINDOW
 
 LEAST_FRAMES = 6
@@ -27,7 +28,7 @@ BIASED_PX = 0.3  # rms: the tracker then finds only part of its own bias
 LARGEST_BIAS = 25.0  # times the tracker's own error
 SLOW_S = 60.0
 INSIDE, INSIDE_FRAMES = 0.8, 4  # of the good frames' median tilt; and the fewest flagged ones there that count
-MEASURED = 0.3  # of the prior's sigma
+MEASURED, FAINT = 0.3, 0.01  # of the prior's sigma
 SURE = 4.0  # sigmas
 # No instrument that is set up is this far beyond two sigmas of its priors, so the tilts are not the frames' own.
 LARGEST_ANGLE, LARGEST_SCALE, LARGEST_DISTORTION = 0.08, 0.08, 0.04
@@ -43,7 +44,8 @@ CHECK_THE_TILTS = "Check that the tilts are in the frames' order, in true units 
 def check_validity(pipeline: Pipeline) -> Doubt | None:
     """Why there is no reliable estimate, if there is none."""
     frame_log, kalman = pipeline.frame_log, pipeline.kalman
-    found = _of_frames(frame_log) or _of_freedom(pipeline) or _of_aberrations(pipeline) or _of_instrument(pipeline)
+    found = _of_frames(frame_log) or _of_motion(pipeline) or _of_freedom(pipeline)
+    found = found or _of_aberrations(pipeline) or _of_instrument(pipeline)
     if frame_log.flagged_in_a_row() >= HOPELESS and len(kalman):
         return (
             Doubt(found.cause, found.message, True)
@@ -107,6 +109,34 @@ def _only_the_rim_fits(frame_log: FrameLog) -> bool:
     return sum(bool(each.reason) for each in inside) >= max(INSIDE_FRAMES, len(inside) / 2)
 
 
+def _of_motion(pipeline: Pipeline) -> Doubt | None:
+    """Whether a smooth drift explains the shifts. This needs no fit, for the fit of such frames can end anywhere."""
+    cs_nm, entries = pipeline.setup.cs_nm, pipeline.frame_log.entries[pipeline.kalman.first :]
+    good = [(each.time_s, each.tilt, each.found.shift) for each in entries if isinstance(each.found, Match)]
+    if len(good) < 2 * LEAST_FRAMES:
+        return None
+    times, tilts, shifts = np.array(good).T
+    drift = np.vander((times - times.mean()) / (times.std() or 1.0), 4)
+    by_cs = (SURELY_UNCORRECTED_NM if cs_nm is None else cs_nm) * tilts * np.abs(tilts) ** 2
+    # A defocus can cancel a part of what Cs does.
+    least_px = _unexplained(by_cs, np.c_[drift, tilts]) / pipeline.setup.pixel_size_nm
+    return _no_tilt(cs_nm) if _unexplained(shifts, drift) < min(1.0, least_px / CS_RATIO**2) else None
+
+
+def _unexplained(values: Complexes, columns: Complexes) -> float:
+    """The rms that least squares leave."""
+    return float(np.std(values - columns @ np.linalg.lstsq(columns, values)[0]))
+
+
+def _no_tilt(cs_nm: float | None) -> Doubt:
+    advice = (
+        "if the column is that well corrected, give its Cs"
+        if cs_nm is None
+        else f"or else Cs is near zero, and not the nominal {cs_nm / 1e6:.2f} mm"
+    )
+    return Doubt(Cause.WRONG_TILTS, f"{STILL}, only with the stage, so the beam may not tilt; {advice}")
+
+
 def _of_freedom(pipeline: Pipeline) -> Doubt | None:
     kalman, good = pipeline.kalman, len(pipeline.frame_log.good(pipeline.kalman.first))
     # A stage shakes at random. What the fit leaves of mirrored or reversed tilts is a smooth function of the tilt.
@@ -158,9 +188,8 @@ def _of_aberrations(pipeline: Pipeline) -> Doubt | None:
         message = f"the frames do not determine defocus and astigmatism. {CHECK_THE_TILTS}"
         return Doubt(Cause.UNDETERMINED, f"{message}, and point in several directions")
     lens = slice(2, states.aberrations.stop)
-    if cs_nm is None and np.all(np.abs(state[lens]) < SURE * sigmas[lens]):
-        advice = "if the column is that well corrected, give its Cs"
-        return Doubt(Cause.WRONG_TILTS, f"{STILL}, only with the stage, so the beam may not tilt; {advice}")
+    if cs_nm is None and np.all(np.abs(state[lens]) < np.maximum(SURE * sigmas, FAINT * states.sigma)[lens]):
+        return _no_tilt(cs_nm)
     (found,), (margin,) = state[states.slots["c40"]], SURE * sigmas[states.slots["c40"]]
     if found + margin < min(0.0, 2 * (cs_nm or 0.0)) - SURELY_UNCORRECTED_NM:
         return _wrong_tilts(f"the frames give a Cs of {found / 1e6:.2f} mm, as if the tilts were reversed")

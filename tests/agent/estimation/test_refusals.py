@@ -34,8 +34,10 @@ def test_a_specimen_that_is_lost_half_way_gives_no_estimate():
 
 
 @pytest.mark.parametrize(("cs_mm", "cause"), [(None, "does not move with the tilt"), (2.7, "not the nominal")])
-def test_a_beam_that_does_not_tilt_is_not_taken_for_perfect_focus(series, cs_mm, cause):
-    assert_refused(expose(max_tilt=0).estimate(tilts=series.tilts, cs_mm=cs_mm), cause)
+@pytest.mark.parametrize("dose", [30, 60])
+def test_a_beam_that_does_not_tilt_is_not_taken_for_perfect_focus(series, cs_mm, cause, dose):
+    untilted = expose(max_tilt=0, camera={"dose_per_pixel": dose})
+    assert_refused(untilted.estimate(tilts=series.tilts, cs_mm=cs_mm), cause)
 
 
 @pytest.mark.parametrize(
