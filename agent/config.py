@@ -173,7 +173,7 @@ def _span(hours: str) -> tuple[int, int]:
     raise ValueError(f'quiet_hours: {hours!r} is not two different times of day; write it like "08:00-18:00"')
 
 
-class Camera(Section, frozen=True):
+class CameraGain(Section, frozen=True):
     counts_per_electron: Size = 1.0  # the camera's gain, from which the dose is counted
 
 
@@ -191,7 +191,7 @@ class Config(Section, frozen=True):
     tolerance: Tolerance = Tolerance()
     limits: Limits = Limits()
     watch: Watch = Watch()
-    camera: Camera = Camera()
+    camera: CameraGain = CameraGain()
 
 
 def load_config(path: Path | None) -> Config:

@@ -15,7 +15,7 @@ from tracker.match import Expectation, Match, Mismatch
 from tracker.peak import Precision
 from tracker.spectra import Spectra
 from tracker.survey import survey
-from tracker.transfer import Contrast, Lens
+from tracker.transfer import Contrast, PhaseModel
 from tracker.unwrap import Unwrapper
 from tracker.weights import Agreement
 
@@ -31,11 +31,11 @@ PROVEN_BY = 1.02  # a model that wins by this much is not tried again; at small 
 
 
 class TrackedSeries:
-    def __init__(self, index: int, pixels: Pixels, expected: Expectation, lens: Lens | None) -> None:
+    def __init__(self, index: int, pixels: Pixels, expected: Expectation, model: PhaseModel | None) -> None:
         """Raises `Unusable` if this frame cannot be the first."""
-        surveyed = survey(pixels, lens.pixel_size_nm if lens else None)
-        self.band, self.featureless, self.modelled = surveyed.band, surveyed.featureless, lens is not None
-        self._spectra = Spectra(surveyed, lens)
+        surveyed = survey(pixels, model.pixel_size_nm if model else None)
+        self.band, self.featureless, self.modelled = surveyed.band, surveyed.featureless, model is not None
+        self._spectra = Spectra(surveyed, model)
         self._spectra.add(index, pixels, expected)
         self.transfer, self._weights = self._spectra.transfer, self.band.used
         self.model_is_proven = False

@@ -15,7 +15,7 @@ from tracker.match import Expectation, Match
 from tracker.pattern import PatternGauge
 from tracker.survey import Survey
 from tracker.template import Template
-from tracker.transfer import Contrast, Lens, Transfer
+from tracker.transfer import Contrast, PhaseModel, Transfer
 from tracker.weights import Agreement
 
 DARK = 0.1  # of the first frame's brightness
@@ -24,9 +24,9 @@ DARK = 0.1  # of the first frame's brightness
 class Spectra:
     """By frame index. `modelled` chooses between the transfer model and a plain mean of the frames."""
 
-    def __init__(self, survey: Survey, lens: Lens | None) -> None:
+    def __init__(self, survey: Survey, model: PhaseModel | None) -> None:
         self._survey, self._band = survey, survey.band
-        self.transfer = Transfer(survey.band, lens)
+        self.transfer = Transfer(survey.band, model)
         self.expected: dict[int, Expectation] = {}
         self._spectra: dict[int, Complexes] = {}
         self._gauge = PatternGauge()

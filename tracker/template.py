@@ -20,7 +20,7 @@ WEAKEST, STRONGEST = 0.02, 1000.0
 
 
 @dataclass(frozen=True)
-class Prediction:
+class ExpectedSpectrum:
     """What a frame should be, in the specimen's frame of reference."""
 
     specimen: Complexes
@@ -67,12 +67,12 @@ class Template:
         self._ridge = band.per_coefficient(1 / np.clip(power, WEAKEST, STRONGEST))
         self._solution = None
 
-    def predict(self, contrast: Contrast) -> Prediction:
+    def predict(self, contrast: Contrast) -> ExpectedSpectrum:
         solution, s, c = self.solve(), contrast.sine, contrast.cosine
         specimen = solution.phase * s
         specimen += solution.amplitude * c
         variance = s * (solution.pp * s + solution.pa * c) + solution.aa * c * c
-        return Prediction(specimen, 1 / (1 + np.abs(variance)), solution.pattern)
+        return ExpectedSpectrum(specimen, 1 / (1 + np.abs(variance)), solution.pattern)
 
     def solve(self) -> _Solution:
         """[[a, b], [conj b, d]]·[P, A] = [p, q] are the normal equations with Z eliminated."""

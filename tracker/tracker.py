@@ -13,7 +13,7 @@ from protocols.errors import BadInput
 from tracker.flags import MismatchKind, Unusable
 from tracker.match import Expectation, Match, Mismatch
 from tracker.series import TrackedSeries
-from tracker.transfer import Lens
+from tracker.transfer import PhaseModel
 
 MIN_SIDE = 32
 SETTLED_FRAMES = 6  # a series of this many is the specimen, whatever follows
@@ -34,8 +34,8 @@ def require_image(frame: ArrayLike, index: int) -> Pixels:
 class Tracker:
     """Call `measure` for each frame, `keep` if it is to be trusted, and `refit` now and then. One thread at a time."""
 
-    def __init__(self, lens: Lens | None = None) -> None:
-        self._lens = lens
+    def __init__(self, model: PhaseModel | None = None) -> None:
+        self._phase_model = model
         self._series: TrackedSeries | None = None
         self._rival: TrackedSeries | None = None
         self._shape: tuple[int, ...] = ()
@@ -112,7 +112,7 @@ class Tracker:
 
     def _begin(self, index: int, pixels: Pixels, expected: Expectation) -> TrackedSeries | Mismatch:
         try:
-            return TrackedSeries(index, pixels, expected, self._lens)
+            return TrackedSeries(index, pixels, expected, self._phase_model)
         except Unusable as reason:
             return Mismatch(str(reason), empty=True)
 

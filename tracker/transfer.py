@@ -15,7 +15,7 @@ DOUBTFUL_RAD = 0.05
 
 
 @dataclass(frozen=True)
-class Lens:
+class PhaseModel:
     order: int
     wavelength_nm: float
     pixel_size_nm: float
@@ -33,19 +33,19 @@ class Contrast:
 class Transfer:
     """`aberrations` are always the effective ones about the tilted beam. None means no model: a plain template."""
 
-    def __init__(self, band: Band, lens: Lens | None) -> None:
+    def __init__(self, band: Band, model: PhaseModel | None) -> None:
         self._band = band
         self._plain = np.ones(band.shape, np.float32), np.zeros(band.shape, np.float32)
-        lens = lens or Lens(1, 1.0, 1.0)
-        orders = np.array([part.order for part in components(lens.order)])
+        model = model or PhaseModel(1, 1.0, 1.0)
+        orders = np.array([part.order for part in components(model.order)])
         self._even, self._odd = orders % 2 == 0, (orders % 2 == 1) & (orders > 1)
         # In units of the band's edge, so that float32 holds the ninth power of a milliradian.
         edge = float(band.fx[-1])
-        terms = basis(lens.order, (band.fx + 1j * band.fy[:, None]).ravel() / edge).astype(np.float32)
-        self._to_rad = 2 * np.pi / lens.wavelength_nm * (edge * lens.wavelength_nm / lens.pixel_size_nm) ** orders
+        terms = basis(model.order, (band.fx + 1j * band.fy[:, None]).ravel() / edge).astype(np.float32)
+        self._to_rad = 2 * np.pi / model.wavelength_nm * (edge * model.wavelength_nm / model.pixel_size_nm) ** orders
         self._even_terms, self._odd_terms = terms[self._even], terms[self._odd]
-        angle = np.hypot(band.fx, band.fy[:, None]) * lens.wavelength_nm / lens.pixel_size_nm
-        self._per_coma: Reals = (2 * np.pi / lens.wavelength_nm * angle**3 / 3).astype(np.float32)
+        angle = np.hypot(band.fx, band.fy[:, None]) * model.wavelength_nm / model.pixel_size_nm
+        self._per_coma: Reals = (2 * np.pi / model.wavelength_nm * angle**3 / 3).astype(np.float32)
         self._typical = np.sqrt(np.mean(terms**2, axis=1))
 
     def contrast(self, aberrations: Reals | None, shift: complex) -> Contrast:

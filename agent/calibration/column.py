@@ -20,7 +20,7 @@ PATIENT_S = 1.0  # until the settling is known: more than SerialEM's wait for a 
 FOCUS_APPROACH_NM = 200.0  # so that hysteresis is the same at both ends of a focus step
 USUAL_FRAMES = 45
 
-Progress = Callable[[int, int], None]  # takes the frames so far, and the frames that are expected in all
+OnFrame = Callable[[int, int], None]  # takes the frames so far, and the frames that are expected in all
 
 
 class Unmeasured(NoEstimate):
@@ -36,7 +36,7 @@ class UncalibratedColumn:
         config: Config,
         worker: Executor,
         say: Callable[[str], None],
-        progress: Progress | None,
+        progress: OnFrame | None,
     ) -> None:
         self.controls, self.config, self.say, self._worker, self._progress = controls, config, say, worker, progress
         self.description = controls.description

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
-from agent.calibration.column import Progress, UncalibratedColumn, Unmeasured
+from agent.calibration.column import OnFrame, UncalibratedColumn, Unmeasured
 from agent.calibration.lag import LONGEST_S, Unsettled
 from agent.calibration.stages import measure
 from agent.config import Config
@@ -34,7 +34,7 @@ async def calibrate_at(
     events: EventStream,
     *,
     journal: bool = False,
-    progress: Progress | None = None,
+    progress: OnFrame | None = None,
 ) -> Calibration:
     with stop_on_signals() as stop:
         async with Client.connect(address, keys) as client:
@@ -48,7 +48,7 @@ async def calibrate(
     stop: asyncio.Event,
     *,
     journal: bool = False,
-    progress: Progress | None = None,
+    progress: OnFrame | None = None,
 ) -> Calibration:
     """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone."""
 

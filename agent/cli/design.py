@@ -17,7 +17,7 @@ from protocols.errors import BadInput
 
 if TYPE_CHECKING:
     from agent.design.pattern import Design
-    from agent.design.problem import Progress
+    from agent.design.problem import OnStage
 
 SETTINGS = {"epilog": "Example: tiltloop design --out tilts.csv"}
 
@@ -78,7 +78,7 @@ def design(
 
 
 @contextmanager
-def _progress_bar() -> Iterator[Progress]:
+def _progress_bar() -> Iterator[OnStage]:
     from rich import progress
     from rich.console import Console
 

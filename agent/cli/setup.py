@@ -15,7 +15,7 @@ from agent.cli.options import ConfigFile, Connect, Json
 from agent.cli.output import print_json, print_text, printable, surviving_lost_stdout
 from agent.cli.outputs import OFF, LogFormat, open_events
 from agent.cli.status import read_status, status_lines
-from agent.display.progress import Progress
+from agent.display.progress import ProgressLine
 from agent.events import Event, Notice, Tracked
 from agent.site import Site, require_savable, save_site, site_for, site_path
 from protocols import BadInput, MicroscopeError, NoEstimate
@@ -131,7 +131,7 @@ def _check(site: Site, dialogue: _Dialogue) -> list[CheckResult]:
     from protocols.conformance import Probe, run_checks
     from protocols.conformance.checks import CHECKS
 
-    checks, progress = [], Progress("checks", _print_progress)
+    checks, progress = [], ProgressLine("checks", _print_progress)
     with Probe.connect(site.address, site.keys) as probe:
         for check in run_checks(probe):
             checks.append(check)
@@ -152,7 +152,7 @@ def _calibrate(site: Site, config: Config, dialogue: _Dialogue) -> Calibration:
         def say(message: str) -> None:
             events.emit(Notice(message=message))
 
-        progress = Progress("frames", say)
+        progress = ProgressLine("frames", say)
         calibration = run_async(calibrate_at(site.address, site.keys, config, events, journal=True, progress=progress))
     dialogue.say(*summarise_calibration(calibration))
     return calibration
@@ -175,7 +175,7 @@ def _measure(site: Site, config: Config, calibration: Path, dialogue: _Dialogue)
             if isinstance(event, Tracked):
                 progress(event.frame.index + 1, job.most_frames)
 
-        progress = Progress("frames", say)
+        progress = ProgressLine("frames", say)
         events.subscribe(count)
         result = run_async(align_at(site.address, site.keys, job, events))
     dialogue.say(*summarise(result, sys.stdout.encoding).splitlines())

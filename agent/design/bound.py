@@ -14,7 +14,7 @@ import numpy as np
 
 from agent.design.information import InformationCost
 from agent.design.polar import polar_grid
-from agent.design.problem import Problem, Progress, silent
+from agent.design.problem import OnStage, Problem, silent
 from protocols.aberrations import tilt_monomials
 from protocols.arrays import Complexes, Reals
 
@@ -65,7 +65,7 @@ class _Moments:
         return pairs.reshape(len(pairs), -1)
 
 
-def relax(problem: Problem, progress: Progress = silent) -> Relaxation:
+def relax(problem: Problem, progress: OnStage = silent) -> Relaxation:
     """Solves the relaxation by mirror descent with momentum, which closes d far sooner than Frank-Wolfe steps."""
     order, cost_of, by_moments = problem.model.order, InformationCost(problem), _Moments(problem)
     points = polar_grid(RINGS, ANGLES_PER_ORDER * order)

@@ -8,7 +8,7 @@ import numpy as np
 
 from agent.design.baselines import random_points
 from agent.design.polar import descend, polish
-from agent.design.problem import Problem, Progress, silent
+from agent.design.problem import OnStage, Problem, silent
 from agent.design.window import Window
 from protocols.arrays import Complexes
 
@@ -18,7 +18,7 @@ POLISH_ITERATIONS = 100
 
 
 def receding_horizon(
-    problem: Problem, horizon: int, starts: int, warm_starts: int, rng: np.random.Generator, progress: Progress = silent
+    problem: Problem, horizon: int, starts: int, warm_starts: int, rng: np.random.Generator, progress: OnStage = silent
 ) -> Complexes:
     """Tilts in rad. Of the `starts`, `warm_starts` carry on from the best sequences of the frame before."""
     belief, tilts = problem.prior, np.zeros(problem.frames, complex)

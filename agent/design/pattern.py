@@ -14,7 +14,7 @@ from agent.design.bound import relax
 from agent.design.horizon import receding_horizon
 from agent.design.information import InformationCost
 from agent.design.method import Search, SearchMethod
-from agent.design.problem import Problem, Progress, even_times, silent
+from agent.design.problem import OnStage, Problem, even_times, silent
 from agent.design.sequence import whole_sequence
 from agent.estimation.kalman import BEYOND_PRECISION
 from agent.results import Pair, Record
@@ -42,7 +42,7 @@ class Design(Record, frozen=True):
     warnings: list[str]
 
 
-def design_pattern(config: Config, search: Search, progress: Progress = silent) -> tuple[Complexes, Design]:
+def design_pattern(config: Config, search: Search, progress: OnStage = silent) -> tuple[Complexes, Design]:
     """The tilts in rad, exactly as they were evaluated, and the account of them."""
     _require_length(config.pattern.frames)
     problem, rng = Problem.of(config), np.random.default_rng(search.seed)
@@ -61,7 +61,7 @@ def design_pattern(config: Config, search: Search, progress: Progress = silent) 
         return tilts, _account(problem, tilts, search.method.value, relaxation.lower_bound, [])
 
 
-def evaluate_pattern(config: Config, tilts: Complexes, times_s: Reals | None, progress: Progress = silent) -> Design:
+def evaluate_pattern(config: Config, tilts: Complexes, times_s: Reals | None, progress: OnStage = silent) -> Design:
     """The account of someone else's tilts. Their number and their times replace the config's."""
     _require_length(len(tilts))
     problem = Problem.of(config, even_times(config, len(tilts)) if times_s is None else times_s)

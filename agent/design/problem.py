@@ -21,11 +21,11 @@ from agent.estimation.model import StateModel
 from protocols.aberrations import tilt_monomials
 from protocols.arrays import Complexes, Reals
 
-Progress: TypeAlias = Callable[[str, float], None]  # the stage, and the share of it that is done
+OnStage: TypeAlias = Callable[[str, float], None]  # the stage, and the share of it that is done
 
 
 def silent(stage: str, done: float) -> None:
-    """The `Progress` that shows nothing."""
+    """The `OnStage` that shows nothing."""
 
 
 def even_times(config: Config, frames: int) -> Reals:

@@ -7,7 +7,7 @@ import numpy as np
 from agent.design.bound import Relaxation
 from agent.design.information import InformationCost
 from agent.design.polar import polar_grid, polish
-from agent.design.problem import Problem, Progress, silent
+from agent.design.problem import OnStage, Problem, silent
 from agent.design.window import Window
 from protocols.arrays import Complexes
 
@@ -35,7 +35,7 @@ def greedy_points(problem: Problem) -> Complexes:
 
 
 def whole_sequence(
-    problem: Problem, relaxation: Relaxation, rng: np.random.Generator, progress: Progress = silent
+    problem: Problem, relaxation: Relaxation, rng: np.random.Generator, progress: OnStage = silent
 ) -> Complexes:
     """Tilts in rad. The first restart draws every frame from the relaxation, and later ones only a few."""
     cost_of = InformationCost(problem)

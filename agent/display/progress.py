@@ -10,7 +10,7 @@ PERIOD_S = 5.0  # between two lines, so that a log of a slow microscope stays re
 FEWEST = 4  # before the pace is known: the first frames wait longest, and the first checks take no frame
 
 
-class Progress:
+class ProgressLine:
     """Is called with the count so far and the count expected, and passes a line to `say` now and then."""
 
     def __init__(self, units: str, say: Callable[[str], None], clock: Callable[[], float] = time.monotonic) -> None:

@@ -28,7 +28,7 @@ from tracker.match import Expectation, Match, Mismatch
 from tracker.repeats import REPEATED, RepeatCheck
 from tracker.schedule import KEPT, MOST_FINAL_PASSES, WINDOW, have_settled, refit_is_due
 from tracker.tracker import Tracker
-from tracker.transfer import Lens
+from tracker.transfer import PhaseModel
 
 SEARCH_SIGMAS = 3.5
 TRACKED_ORDER = 4  # higher orders reach the image through the effective aberrations of these
@@ -56,9 +56,9 @@ class Pipeline:
         self.kalman = WindowedFilter(instrument, initial_state(instrument.states, setup.carried), levels)
         self.frame_log = FrameLog(setup.pixel_size_nm)
         wavelength = wavelength_nm(setup.voltage_kv)
-        self._lens = Lens(instrument.states.order, wavelength, setup.pixel_size_nm)
-        self.tracker = Tracker(replace(self._lens, order=TRACKED_ORDER))
-        self.contrast = ContrastWindow(self._lens) if setup.method == "combined" else None
+        self._phase_model = PhaseModel(instrument.states.order, wavelength, setup.pixel_size_nm)
+        self.tracker = Tracker(replace(self._phase_model, order=TRACKED_ORDER))
+        self.contrast = ContrastWindow(self._phase_model) if setup.method == "combined" else None
         self.contrast_ruled_out = False  # at the latest refit
         self.fitted_from = 0  # the first frame that the latest refit looked at
         self.initial_fit: WindowFit | None = None  # the latest one that began with the first frame
@@ -135,7 +135,10 @@ class Pipeline:
         for index, sample in enumerate(kalman.samples, kalman.first):
             kalman.remeasured(index, replace(sample, shift=None))
         kalman.drop_contrast()
-        self.tracker, self.contrast = Tracker(replace(self._lens, order=TRACKED_ORDER)), ContrastWindow(self._lens)
+        self.tracker, self.contrast = (
+            Tracker(replace(self._phase_model, order=TRACKED_ORDER)),
+            ContrastWindow(self._phase_model),
+        )
         self._refitted, self._reconsider_at = 0, len(kalman) + FIRST_RECONSIDERED
 
     def _refit(self) -> None:

@@ -8,7 +8,7 @@ import pytest
 from agent.config import Config
 from agent.control.calibration_file import load_calibrations
 from agent.control.session import Job
-from agent.display.progress import Progress
+from agent.display.progress import ProgressLine
 from agent.site import Site, save_site, site_for, site_path
 from protocols import BadInput
 from tests.protocols.bench import Bench
@@ -87,7 +87,7 @@ def test_a_sites_calibration_does_not_stop_a_run_that_needs_none(changes, option
 
 def test_the_time_left_follows_the_pace_so_far():
     said, now = [], [0.0]
-    progress = Progress("frames", said.append, lambda: now[0])
+    progress = ProgressLine("frames", said.append, lambda: now[0])
     for done in range(1, 47):
         now[0] += 4
         progress(done, 45)

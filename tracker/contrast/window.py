@@ -13,7 +13,7 @@ from tracker.contrast.fit import FINAL_COUNT, SEARCH_COUNT, ContrastFit, Contras
 from tracker.contrast.measurement import ContrastMeasurement
 from tracker.contrast.slope import levelled
 from tracker.contrast.tiles import HIGHEST, Tiling
-from tracker.transfer import Lens
+from tracker.transfer import PhaseModel
 
 MOST_FRAMES, LEAST_FRAMES = 36, 4
 LEAST_SIDE = 96  # pixels
@@ -51,8 +51,8 @@ Estimator = Callable[[Sequence[int], ContrastMeasurement | None], FrameOptics]
 
 
 class ContrastWindow:
-    def __init__(self, lens: Lens) -> None:
-        self._lens = lens
+    def __init__(self, model: PhaseModel) -> None:
+        self._phase_model = model
         self._terms: Terms | None = None
         self._shape: tuple[int, ...] = ()
         self._images: dict[int, tuple[Hashable, Reals]] = {}
@@ -70,8 +70,11 @@ class ContrastWindow:
         if min(pixels.shape) < LEAST_SIDE:
             return
         if self._terms is None or pixels.shape != self._shape:
-            tiling = Tiling(pixels.shape, self._lens.pixel_size_nm)
-            self._terms, self._shape = Terms(tiling, self._lens.order, self._lens.wavelength_nm), pixels.shape
+            tiling = Tiling(pixels.shape, self._phase_model.pixel_size_nm)
+            self._terms, self._shape = (
+                Terms(tiling, self._phase_model.order, self._phase_model.wavelength_nm),
+                pixels.shape,
+            )
             self._images.clear()
         self._images[index] = setting, self._terms.tiling.reduced(pixels)
         if len(self._images) > MOST_FRAMES:
