@@ -10,8 +10,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
-from trials import Scores, seeds_and_camera, trial_parser
+from trials import Scores, trial_parser
 from virtual_run import align, served
 
 from agent.calibration.procedure import calibrate
@@ -19,19 +20,18 @@ from agent.config import Config
 from agent.control.calibration_file import Calibration, Calibrations
 from agent.control.session import Job
 from agent.events import EventStream
+from agent.labs import Lab, lab_config
 from protocols import Driver, Knob, NoEstimate
 from protocols.client import Client, run_async
 from protocols.drivers.detwin import DeTwin
 from protocols.truth import read_truth
-from sim import Scenario, VirtualMicroscope
-
-CONFIG = Config()
+from sim import VirtualMicroscope, named_scenario
 
 
-def calibration_of(address: str) -> Calibration:
+def calibration_of(address: str, config: Config) -> Calibration:
     async def run() -> Calibration:
         async with Client.connect(address) as client:
-            return await calibrate(client, CONFIG, EventStream(), asyncio.Event())
+            return await calibrate(client, config, EventStream(), asyncio.Event())
 
     return run_async(run())
 
@@ -48,17 +48,19 @@ def map_errors(calibration: Calibration, microscope: VirtualMicroscope) -> dict[
 
 
 def main() -> None:
-    parser = trial_parser(__doc__)
+    parser = trial_parser(__doc__, optics=False)
+    parser.add_argument("--lab", type=Lab, choices=list(Lab), default=Lab.CRYO_300KV)
     parser.add_argument("--specimen", help="ours, or one of de-twin's presets")
     parser.add_argument("--de-twin", choices=["ideal", "realistic"], help="instead of our simulator")
     options = parser.parse_args()
-    seeds, camera = seeds_and_camera(options)
+    config = Config() if options.de_twin else lab_config(options.lab)
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
     specimen = {"specimen": options.specimen} if options.specimen else {}
-    scores, spent, maps = Scores(CONFIG), [], []
+    scores, spent, maps = Scores(config), [], []
     for seed in seeds:
         with TemporaryDirectory() as folder:
             file = Path(folder, "truth.json")
-            scenario = Scenario(seed, preset=options.preset, miscalibrated=True, paced=False, camera=camera, **specimen)
+            scenario = replace(named_scenario(options.lab), seed=seed, miscalibrated=True, paced=False, **specimen)
             microscope: Driver = (
                 DeTwin(seed, True, options.de_twin == "realistic", file, **specimen)
                 if options.de_twin
@@ -66,11 +68,11 @@ def main() -> None:
             )
             with served(microscope) as address:
                 try:
-                    found = () if options.de_twin == "ideal" else (calibration_of(address),)
+                    found = () if options.de_twin == "ideal" else (calibration_of(address, config),)
                 except NoEstimate as error:
                     print(f"seed {seed}: FAILED: {error}", flush=True)
                     continue
-                result = align(address, Job(CONFIG, calibrations=Calibrations(file, found) if found else None))
+                result = align(address, Job(config, calibrations=Calibrations(file, found) if found else None))
             off, failure = scores.add(result, read_truth(file))
         spent.append(sum(each.frames for each in found))
         line = f"seed {seed}: {spent[-1]} + {len(result.frames)} frames, {off}"

@@ -1,6 +1,6 @@
 """The closed loop from many seeds: frames, true residuals, and realised over predicted errors.
 
-These are the runs of `tiltloop demo --seed N`, unpaced. With --measure-only nothing is corrected.
+These are the runs of `tiltloop demo --lab gold-foil --seed N`, unpaced. With --measure-only nothing is corrected.
 """
 
 from __future__ import annotations

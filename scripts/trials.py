@@ -12,12 +12,13 @@ from agent.results import USUAL_NAMES, Result
 from sim import Camera
 
 
-def trial_parser(description: str | None) -> argparse.ArgumentParser:
+def trial_parser(description: str | None, *, optics: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--preset", default="uncorrected")
-    parser.add_argument("--size", type=int, default=512)
+    if optics:
+        parser.add_argument("--preset", default="uncorrected")
+        parser.add_argument("--size", type=int, default=512)
     return parser
 
 

@@ -35,7 +35,7 @@ class TrackedSeries:
         """Raises `Unusable` if this frame cannot be the first."""
         surveyed = survey(pixels, model.pixel_size_nm if model else None)
         self.band, self.featureless, self.modelled = surveyed.band, surveyed.featureless, model is not None
-        self._spectra = Spectra(surveyed, model)
+        self._spectra, self._model = Spectra(surveyed, model), model
         self._spectra.add(index, pixels, expected)
         self.transfer, self._weights = self._spectra.transfer, self.band.used
         self.model_is_proven = False
@@ -44,7 +44,7 @@ class TrackedSeries:
         self._template = self._spectra.template(self._kept, self.modelled)
         self._latest: Contrast | None = None  # of the frame that was located last, at its shift
         self._pixels = pixels  # of the frame that was measured last
-        self._landmark = expected.shift, pixels  # the latest good frame
+        self._landmark = index, expected.shift, pixels  # the latest good frame
 
     def __len__(self) -> int:
         return len(self._kept)
@@ -68,7 +68,7 @@ class TrackedSeries:
     def keep(self, index: int) -> None:
         """Add the frame that was measured last to the template."""
         if self._include(index):
-            self._landmark = self._kept[index].shift, self._pixels
+            self._landmark = index, self._kept[index].shift, self._pixels
             self._template.solve()
 
     def forget(self, before: int) -> None:
@@ -125,13 +125,15 @@ class TrackedSeries:
 
     @cached_property
     def _unwrapper(self) -> Unwrapper:
-        return Unwrapper(self.band)
+        return Unwrapper(self.band, self._model)
 
     def _unwrap(self, index: int, found: Match, *, must: bool) -> None:
         """Unless it `must` be resolved, the nearest alias stands: the caller then sees a jump, of whatever size."""
-        place, landmark = self._landmark
+        earlier, place, landmark = self._landmark
+        before, now = (self._spectra.expected.get(each, Expectation()).aberrations for each in (earlier, index))
+        change = None if before is None or now is None else now - before
         try:
-            shift = place + self._unwrapper.resolve(landmark, self._pixels, found.shift - place)
+            shift = place + self._unwrapper.resolve(landmark, self._pixels, found.shift - place, change)
         except Unusable as reason:
             self.found[index] = Mismatch(str(reason), found.peak) if must else found
             return

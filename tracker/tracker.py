@@ -35,7 +35,7 @@ class Tracker:
     """Call `measure` for each frame, `keep` if it is to be trusted, and `refit` now and then. One thread at a time."""
 
     def __init__(self, model: PhaseModel | None = None) -> None:
-        self._phase_model = model
+        self._model = model
         self._series: TrackedSeries | None = None
         self._rival: TrackedSeries | None = None
         self._shape: tuple[int, ...] = ()
@@ -112,7 +112,7 @@ class Tracker:
 
     def _begin(self, index: int, pixels: Pixels, expected: Expectation) -> TrackedSeries | Mismatch:
         try:
-            return TrackedSeries(index, pixels, expected, self._phase_model)
+            return TrackedSeries(index, pixels, expected, self._model)
         except Unusable as reason:
             return Mismatch(str(reason), empty=True)
 

@@ -6,10 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from protocols.arrays import Complexes, Pixels
+from protocols.arrays import Complexes, Pixels, Reals
 from tracker.band import Band
 from tracker.flags import Unusable
 from tracker.search import SIGNIFICANT
+from tracker.transfer import PhaseModel, Transfer
 
 MAY_WRAP = 0.15  # of the field: the alias of a smaller shift would leave too little overlap for a peak
 AT_A_KNOWN_PLACE = 4.5  # sigmas
@@ -18,17 +19,27 @@ UNRESOLVED = "its shift is too far from the expected one to be told from an alia
 
 
 class Unwrapper:
-    def __init__(self, band: Band) -> None:
-        self._folded = band
+    def __init__(self, band: Band, model: PhaseModel | None = None) -> None:
+        self._folded, self._model = band, model
         self._whole = band if band.folds == 1 else Band(band.field, band.reach, reused=False)
 
-    def resolve(self, earlier: Pixels, later: Pixels, apart: complex) -> complex:
-        """`apart` is the later frame's shift from the earlier one, or an alias of that."""
+    def resolve(self, earlier: Pixels, later: Pixels, apart: complex, change: Reals | None = None) -> complex:
+        """`apart` is the later frame's shift from the earlier one, or an alias of that.
+
+        `change` is that of the effective aberrations between them. A large one scatters their correlation peak.
+        """
         band = self._whole
         if band is self._folded and abs(apart) < MAY_WRAP * min(band.field):
             return apart
         one, other = self._whitened(earlier).conj(), self._whitened(later)
-        return self._by_side(one, other, apart if band is self._folded else self._unfold(one * other, apart))
+        try:
+            return self._by_side(one, other, self._unfold(one * other, apart))
+        except Unusable:
+            if change is None:
+                raise
+        contrast = Transfer(band, self._model).contrast(change, 0j)
+        one *= contrast.cosine * contrast.undo
+        return self._by_side(one, other, self._unfold(one * other, apart))
 
     def _whitened(self, pixels: Pixels) -> Complexes:
         band = self._whole
@@ -39,6 +50,8 @@ class Unwrapper:
 
     def _unfold(self, cross: Complexes, apart: complex) -> complex:
         band, (rows, columns), folds = self._whole, self._folded.period, self._folded.folds
+        if band is self._folded:
+            return apart
         samples = np.abs(band.correlation(cross))
         around = np.arange(-BLUR_PX, BLUR_PX + 1)
 

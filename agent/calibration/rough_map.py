@@ -39,11 +39,16 @@ class RoughMap:
     sigma: float  # of each of its elements
     lens: LinearMap  # the shift per unit of tilt, at the focus of the start
     field_nm: float
+    drift_nm_s: complex
 
     @property
     def defocus_nm(self) -> float:
         """At the start."""
         return (self.lens @ self.gain.inverse).direct.real
+
+    @property
+    def astigmatism_nm(self) -> complex:
+        return (self.lens @ self.gain.inverse).mirror
 
 
 @dataclass(frozen=True)
@@ -142,4 +147,5 @@ def _regressed(crosses: Sequence[_Cross]) -> RoughMap:
         LinearMap(*(unit * np.array([1, 1j]) @ fit.coefficients(name).reshape(2, 2)).tolist())
         for name, unit in (("gain", 10), ("lens", 3e4))
     )
-    return RoughMap(gain, 10 * float(fit.sigmas("gain").max()), lens, crosses[0].field_nm)
+    drift_nm_s = 3 * complex(*fit.coefficients("stage").reshape(2, -1)[:, -1])
+    return RoughMap(gain, 10 * float(fit.sigmas("gain").max()), lens, crosses[0].field_nm, drift_nm_s)

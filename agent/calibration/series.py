@@ -14,26 +14,36 @@ from agent.control.tilts import Tilts
 from agent.estimation.observation import KnobTrial, Known, Setup
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.states import PROBE_MAP, UNCALIBRATED, gain_of
-from agent.estimation.validity import check_validity
+from agent.estimation.validity import LEAST_FRAMES, check_validity
+from agent.results import pair
 from protocols import Knob, Optics
 from protocols.arrays import Reals
+from tracker.match import Match
 
 # What the planner aims at: the pixel and the tilts to this share, and the coils' image shift to this many nm per rad.
 AIMS = dict.fromkeys((*PROBE_MAP, "tilt_cubic", "pixel_size", "anisotropy"), 1e-3) | {"tilt_shift": 2.0, "c31": 100.0}
 CUBIC = 0.005  # one sigma
 KNOB_GAIN = 1.5  # one sigma of each part: a multipole's unit may be three times too large, and on any axes
+LEAST_DEFOCUS_NM, LEAST_DRIFT_NM_S = 1000.0, 0.2  # the rough map is off by a share of the former, and by the latter
 SPARE_FRAMES = 4  # that may be flagged at one setting
 
 
 class CalibrationSeries:
     """The filter counts tilts by the rough map, and the other knobs in their own units."""
 
-    def __init__(self, column: UncalibratedColumn, rough: RoughMap) -> None:
+    def __init__(self, column: UncalibratedColumn, rough: RoughMap, focus_nm: float) -> None:
+        """`focus_nm` is the first frame's, from that of the start."""
         self._column, self._rough, description = column, rough, column.description
         error = max(UNCALIBRATED, 2 * rough.sigma / rough.gain.least)
         sigmas = {"tilt_scale": [error], "tilt_angle": [error], "tilt_skew": [error] * 2, "tilt_cubic": [CUBIC]}
         sigmas |= {gain_of(knob): [KNOB_GAIN] * 4 for knob in Knob if knob is not Knob.DEFOCUS}
         wide = {name: Known([0.0] * len(each), each) for name, each in sigmas.items()}
+        # From the first frame on, the tracker needs the contrast roughly, and a slow camera has to know the drift.
+        sigma_nm = error * (abs(rough.defocus_nm) + abs(focus_nm) + abs(rough.astigmatism_nm) + LEAST_DEFOCUS_NM)
+        wide["c20"] = Known([rough.defocus_nm + focus_nm], [sigma_nm])
+        wide["c22"] = Known(list(pair(rough.astigmatism_nm)), [sigma_nm] * 2)
+        if column.config.model.drift_order:
+            wide["drift1"] = Known(list(pair(rough.drift_nm_s)), [abs(rough.drift_nm_s) + LEAST_DRIFT_NM_S] * 2)
         mode = description.mode
         setup = Setup(mode.voltage_kv, mode.pixel_size_nm, description.cs_nm, error, method="combined", instrument=wide)
         self.pipeline = Pipeline(column.config, setup)
@@ -65,15 +75,15 @@ class CalibrationSeries:
 
     async def take(self, frames: int) -> None:
         """So many good frames at the present knobs."""
-        for _ in range(frames + SPARE_FRAMES):
-            if not frames:
-                break
-            frames -= await self.expose(await self._column.compute(self._tilts.next, []))
-        if frames:
-            frame_log = self.pipeline.frame_log
-            raise Unmeasured(
-                f"most frames were flagged: {frame_log.commonest_reason(len(frame_log.entries) - SPARE_FRAMES)}"
-            )
+        frame_log = self.pipeline.frame_log
+        first = len(frame_log.entries)
+        # A refit may find a frame that was flagged when it came.
+        while sum(isinstance(each.found, Match) for each in frame_log.entries[first:]) < frames:
+            if len(frame_log.entries) - first >= frames + SPARE_FRAMES:
+                raise Unmeasured(f"most frames were flagged: {frame_log.commonest_reason(first)}")
+            await self.expose(await self._column.compute(self._tilts.next, []))
+            if len(frame_log.entries) >= LEAST_FRAMES:
+                await self.review()
 
     async def review(self) -> None:
         await self._column.compute(self.pipeline.review)
@@ -96,17 +106,15 @@ class CalibrationSeries:
             else None
         )
 
-    async def expose(self, tilt: complex, settle_s: float | None = None, trial: KnobTrial | None = None) -> bool:
-        """Says whether the tracker found the frame."""
+    async def expose(self, tilt: complex, settle_s: float | None = None, trial: KnobTrial | None = None) -> None:
         frame = await self._column.expose(self._rough.gain.inverse(tilt), settle_s)
 
-        def digest() -> bool:
-            found = self.pipeline.add(replace(frame, optics=self._counted(frame.optics), trial=trial))
+        def digest() -> None:
+            self.pipeline.add(replace(frame, optics=self._counted(frame.optics), trial=trial))
             self._tilts.learn()
             self.pipeline.refit_if_due()
-            return found.shift_x_nm is not None
 
-        return await self._column.compute(digest)
+        await self._column.compute(digest)
 
     def _counted(self, own: Optics) -> Optics:
         gain = self._rough.gain

@@ -47,14 +47,13 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
         knob: min(step, approaches[PROBE_TILT] if knob is Knob.BEAM_TILT else step) for knob, step in steps.items()
     }
 
-    series = CalibrationSeries(column, rough)
     column.say("Measuring the tilts and the pixel size, at two foci")
     room_nm = column.free(Knob.DEFOCUS)
     foci = [float(np.clip(defocus_nm - rough.defocus_nm, -room_nm, room_nm)) for defocus_nm in _foci(column, rough)]
+    series = CalibrationSeries(column, rough, foci[0])
     for focus, frames in zip(foci, (FIRST_FRAMES, SECOND_FRAMES), strict=True):
         await column.offset({Knob.DEFOCUS: focus, **dict.fromkeys(knobs, 0j)})
         await series.take(frames)
-        await series.review()
     await series.require_reliable()
 
     column.say("Measuring settling and backlash")
@@ -89,23 +88,21 @@ def _foci(column: UncalibratedColumn, rough: RoughMap) -> list[float]:
 async def _step_knobs(
     column: UncalibratedColumn, series: CalibrationSeries, steps: dict[Knob, float]
 ) -> dict[Knob, float]:
-    """All at once, along x and then along y. A knob that did too little takes a larger step, which is returned."""
+    """All at once, along x and then along y. A knob that did too little steps again. Returns the largest steps."""
     largest = dict(steps)
     for earlier in range(MOST_STEPS):
         largest |= steps
         for axis in (1, 1j):
             await column.offset({knob: axis * step for knob, step in steps.items()})
-            for frames in (STEP_FRAMES,) * (2 if earlier else 1):  # a weak effect needs more frames too
-                await series.take(frames)
-                await series.review()
+            await series.take(STEP_FRAMES * (2 if earlier else 1))  # a weak effect needs more frames too
         await column.offset(dict.fromkeys(steps, 0j))
         larger = {}
-        for knob, step in steps.items():
+        for knob, step in largest.items():
             gain, error = series.gain(knob)
             at_most = gain.most + 3 * error * gain.least
             wanted = min(GROWTH * step, STEPS[knob].largest / at_most, column.free(knob, at_most) / sqrt(2))
-            if error > GOOD_ENOUGH and wanted > 1.5 * step:
-                larger[knob] = wanted
+            if error > GOOD_ENOUGH and (wanted > 1.5 * step or error > WORST_ERROR):
+                larger[knob] = max(step, wanted)
         if not (steps := larger):
             break
     await series.take(1)

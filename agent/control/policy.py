@@ -151,7 +151,8 @@ class Policy:
             return None
         small = max(LEAST_FOCUS_STEP_NM, abs(estimate["c20"].re_nm))
         steps = [FocusStep(-min(small, BRIEF_STEP_NM), VERIFYING_FRAMES)]
-        steps += [FocusStep(-min(times * small, LARGEST_FOCUS_STEP_NM), SOON) for times in (2, 6)]
+        if seen.frames >= FAIR_TRIAL:  # a long step costs many frames, and earlier forecasts are too dark to risk them
+            steps += [FocusStep(-min(times * small, LARGEST_FOCUS_STEP_NM), SOON) for times in (2, 6)]
         room_nm = max(LEAST_FOCUS_STEP_NM, self._outlook.largest_defocus_nm)
         room_nm = min(room_nm, MOST_MOVES * abs(self._session.column.allowed(Knob.DEFOCUS, -LARGEST_FOCUS_STEP_NM)))
         steps = [FocusStep(max(step.nm, -room_nm), step.frames) for step in steps if step.frames > self._explored]

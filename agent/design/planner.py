@@ -26,7 +26,7 @@ CANDIDATES = np.outer(
 
 # A tilt is scored as if this many frames, spread over the allowed ones, came with it. Without them, greed neglects a
 # nuisance state that takes several frames to resolve; with ten or more, it relies on frames that never come.
-FRAMES_TO_COME = 5
+FRAMES_TO_COME = 2
 
 # If no tilt is predictable enough (after a stage jump, say), those within this factor of the best one still compete.
 FALLBACK_SIGMA_RATIO = 1.5
@@ -68,7 +68,7 @@ class Planner:
         A tilt whose shift would be more uncertain than `max_shift_sigma_nm`, along its worst axis, is avoided.
         """
         rows = self._rows(np.concatenate([pending, limit * CANDIDATES]))
-        covariance = _predicted(self._kalman.belief.covariance, self._first_step)
+        covariance = _predicted(self._after_review(), self._first_step)
         for each in rows[: len(pending)]:
             covariance = _predicted(_updated(covariance, each), self._step)
         rows = rows[len(pending) :]
@@ -95,6 +95,16 @@ class Planner:
         covariance = allowing_exact(Belief(shrunk, covariance), kalman.instrument.states).covariance
         variances = np.abs(((self._reported @ covariance) * self._reported).sum(axis=1))
         return {name: float(variances[where].max()) ** 0.5 for name, where in self._slots.items()}
+
+    def _after_review(self) -> Reals:
+        """The covariance once the latest frames have added their contrast. Until then, their tilts would look new."""
+        kalman, covariance = self._kalman, self._kalman.belief.covariance
+        if kalman.fit and kalman.fit.batch.contrast:
+            later = kalman.samples[len(kalman.fit.batch.samples) :]
+            tilts = np.array([each.optics.probe_tilt for each in later if each.shift is not None])
+            for rows in self._rows(tilts) if len(tilts) else ():
+                covariance = _updated(covariance, rows[2:])
+        return covariance
 
     def _rows(self, tilts: Complexes, focus_nm: Reals | float = 0.0) -> Reals:
         """What a frame at each tilt measures of the state, in sigmas of the measurement: (tilts, numbers, states)."""

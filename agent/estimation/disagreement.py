@@ -40,7 +40,8 @@ def contrast_errors(fit: WindowFit) -> Reals:
         excess += _excess(groups, BY_CHANCE) + len(groups) * _excess(but_the_worst, BY_CHANCE / 2)
     sensitivity = np.abs(np.einsum("ij,ji->i", gain, effect))
     sigmas[offsets] = np.sqrt(noise * excess) / np.maximum(sensitivity, LEAST_SAY)
-    defocus_nm = np.hypot(batch.instrument.config.prior.contrast_defocus_nm, batch.contrast.height_sigma_nm)
+    of_specimen_nm = np.hypot(batch.contrast.height_sigma_nm, batch.contrast.strong_sigma_nm)
+    defocus_nm = np.hypot(batch.instrument.config.prior.contrast_defocus_nm, of_specimen_nm)
     for name, least in (("c20", defocus_nm), ("c31", batch.contrast.coma_sigma_nm)):
         where = states.slots[offset_of(name)]
         sigmas[where] = np.hypot(sigmas[where], least)

@@ -26,6 +26,8 @@ class FaultKind(Enum):
     STALE = auto()  # likewise, during the pause before a measurement that starts from the last one
     KNOB_GAIN = auto()  # from this move on, a knob is stuck, reversed or otherwise changed
     TILT_SHIFT = auto()  # the pivot points are off, so the tilt coils shift the image as a defocus would
+    TILT_CUBIC = auto()  # the tilt coils are far from linear, which passes for a wrong pixel size
+    FIFTH_ORDER = auto()  # the lens has a large coma of fifth order, which passes for that of third
     LOST_MOTION = auto()  # this move went into the backlash
 
 
@@ -45,12 +47,16 @@ FAULT_PRIORS = {
     FaultKind.STALE: FaultPrior(0.1, _FOURFOLD[:5]),
     FaultKind.KNOB_GAIN: FaultPrior(0.01, [1.2]),
     FaultKind.TILT_SHIFT: FaultPrior(0.02, [40.0]),  # nm per rad
+    FaultKind.TILT_CUBIC: FaultPrior(0.05, [0.004]),
+    FaultKind.FIFTH_ORDER: FaultPrior(0.05, [1.5e6]),  # nm
     FaultKind.LOST_MOTION: FaultPrior(0.03, [0.7]),
 }
 DISTURBANCE_NM = {"c11": 0.05, "c20": 10.0, "c22": 5.0, "c31": 500.0}
+# These are there from the start: a state that is far beyond its prior.
+FAR_OFF = {FaultKind.TILT_SHIFT: "tilt_shift", FaultKind.TILT_CUBIC: "tilt_cubic", FaultKind.FIFTH_ORDER: "c51"}
 # Where the filter takes something on trust, it bends to a fault and no frame stands out. These are never dismissed:
 # each adds to the covariance by its probability.
-ON_TRUST = (FaultKind.STALE, FaultKind.TILT_SHIFT, FaultKind.KNOB_GAIN, FaultKind.LOST_MOTION)
+ON_TRUST = (FaultKind.STALE, *FAR_OFF, FaultKind.KNOB_GAIN, FaultKind.LOST_MOTION)
 FLAGGING = (FaultKind.OUTLIER, FaultKind.UNSETTLED)
 
 
@@ -76,8 +82,8 @@ class FrameFault:
 
     def _shape(self, batch: BatchModel) -> Reals:
         slots, size = batch.states.slots, batch.states.size
-        if self.kind is FaultKind.TILT_SHIFT:
-            return batch.states.unit_vectors((("tilt_shift", 1.0),))[:, :2]
+        if self.kind in FAR_OFF:
+            return batch.states.unit_vectors(((FAR_OFF[self.kind], 1.0),))[:, :2]
         if self.knob is None:
             names = {
                 FaultKind.UNSETTLED: {"tilt_offset": 1.0},
@@ -171,8 +177,8 @@ def _candidates(batch: BatchModel, kinds: Sequence[FaultKind] = tuple(FaultKind)
             yield [FrameFault(kind, k, knob=knob) for k, knob in moved if not (knob is Knob.DEFOCUS and calibrating)]
         elif kind is FaultKind.STALE:
             yield [FrameFault(kind, 0)] if batch.start.belief and not batch.start.after else []
-        elif kind is FaultKind.TILT_SHIFT:
-            yield [FrameFault(kind, 0)] if batch.states.pivots_in_doubt and not batch.start.belief else []
+        elif kind in FAR_OFF:
+            yield [FrameFault(kind, 0)] if FAR_OFF[kind] in batch.states.in_doubt and not batch.start.belief else []
         elif kind in FLAGGING:
             yield [FrameFault(kind, k) for k in (measured if kind is FaultKind.OUTLIER else batch.contrast_at.tolist())]
         else:

@@ -56,9 +56,9 @@ class Pipeline:
         self.kalman = WindowedFilter(instrument, initial_state(instrument.states, setup.carried), levels)
         self.frame_log = FrameLog(setup.pixel_size_nm)
         wavelength = wavelength_nm(setup.voltage_kv)
-        self._phase_model = PhaseModel(instrument.states.order, wavelength, setup.pixel_size_nm)
-        self.tracker = Tracker(replace(self._phase_model, order=TRACKED_ORDER))
-        self.contrast = ContrastWindow(self._phase_model) if setup.method == "combined" else None
+        self._model = PhaseModel(instrument.states.order, wavelength, setup.pixel_size_nm)
+        self.tracker = Tracker(replace(self._model, order=TRACKED_ORDER))
+        self.contrast = ContrastWindow(self._model) if setup.method == "combined" else None
         self.contrast_ruled_out = False  # at the latest refit
         self.fitted_from = 0  # the first frame that the latest refit looked at
         self.initial_fit: WindowFit | None = None  # the latest one that began with the first frame
@@ -136,8 +136,8 @@ class Pipeline:
             kalman.remeasured(index, replace(sample, shift=None))
         kalman.drop_contrast()
         self.tracker, self.contrast = (
-            Tracker(replace(self._phase_model, order=TRACKED_ORDER)),
-            ContrastWindow(self._phase_model),
+            Tracker(replace(self._model, order=TRACKED_ORDER)),
+            ContrastWindow(self._model),
         )
         self._refitted, self._reconsider_at = 0, len(kalman) + FIRST_RECONSIDERED
 

@@ -76,7 +76,7 @@ class States:
         self.mean: Reals = np.zeros(self.size)
         self.mean[self.slots["c40"]] = UNKNOWN_CS_NM if setup.cs_nm is None else setup.cs_nm
         for name, known in setup.instrument.items():
-            if name in instrument:
+            if name in instrument or setup.tilt_error >= UNCALIBRATED:  # a calibration has had a first look
                 self.mean[self.slots[name]], self.sigma[self.slots[name]] = known.value, known.sigma
         higher = {f"order_{m}": self.index(name for name in slots(self.order) if name[1] == m) for m in "56"}
         self.heavy_tailed = {name: self.index([name]) for name in instrument} | higher
@@ -91,9 +91,9 @@ class States:
             self.bound[self.slots[name]] = largest
         self.by_focus = setup.tilt_error > 0  # the focus knob is the trusted scale
         self.calibrating = setup.tilt_error >= UNCALIBRATED
-        # Only contrast can tell the coils' image shift from defocus, so shifts alone take the pivot points on trust.
-        unmeasured = "tilt_shift" not in setup.instrument and config.prior.tilt_shift_nm != 0
-        self.pivots_in_doubt = unmeasured and setup.method == "combined"
+        # Which states may be far beyond their priors. Shifts alone could never rule that out, and trust the priors.
+        unmeasured = (name for name, at in self.slots.items() if name not in setup.instrument and self.sigma[at].any())
+        self.in_doubt = frozenset(unmeasured if setup.method == "combined" else ())
         self.offsets = self.index(map(offset_of, SEEN_BY_CONTRAST))
         # The position and its derivatives by time: (derivative, axis).
         self.motion = self.index(["c11", *_drift_sigmas(config)]).reshape(-1, 2)

@@ -182,7 +182,8 @@ def _of_instrument(pipeline: Pipeline) -> Doubt | None:
 def _of_aberrations(pipeline: Pipeline) -> Doubt | None:
     states, belief, cs_nm = pipeline.instrument.states, pipeline.kalman.belief, pipeline.setup.cs_nm
     state, sigmas, second = belief.mean, belief.sigma, states.index(["c20", "c22"])
-    if np.any(sigmas[second] > MEASURED * states.sigma[second]):
+    prior = pipeline.config.prior
+    if np.any(sigmas[second] > MEASURED * np.array([prior.c20_nm, prior.c22_nm, prior.c22_nm])):
         if slow := far_apart(pipeline.frame_log):
             return Doubt(Cause.UNDETERMINED, slow)
         message = f"the frames do not determine defocus and astigmatism. {CHECK_THE_TILTS}"

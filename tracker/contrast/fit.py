@@ -32,6 +32,7 @@ COARSEST_NM = 3.0
 BANDS = 8  # of equal information
 BLOCK = 1000  # frequencies at a time stay in the processor's cache
 AMPLITUDE_CONTRAST, AMPLITUDE_CONTRAST_SIGMA = 0.1, 0.3  # rad
+STRONGEST = 0.5  # rad: a larger angle is a phase plate's, and says nothing of the specimen
 PHASE_PLATES = (0.0, pi / 4, pi / 2, 3 * pi / 4)
 PHASE_PLATE_EVIDENCE = 25.0  # in log-likelihood
 UNMATCHED = 0.4  # of the median frame's agreement with what the other frames predict
@@ -213,7 +214,18 @@ class ContrastFit:
             height_nm,
             coma_nm,
             imaging.slope,
+            self._strong_sigma_nm(chosen, worth),
         )
+
+    def _strong_sigma_nm(self, chosen: Indices, worth: Reals) -> float:
+        """The model is of first order in the specimen's strength, which shows as its angle of amplitude contrast.
+
+        What it leaves out is a phase of about that angle squared, and this passes for defocus.
+        """
+        angle = (self.imaging.phase_plate + self.imaging.amplitude_contrast + pi / 2) % pi - pi / 2
+        square = worth.sum() / (worth / self._tiling.radius[chosen] ** 2).sum() / HIGHEST**2
+        rad_per_nm = square * self._terms.rad_per_nm[ABERRATIONS.start] / 2
+        return float(angle**2 / rad_per_nm) if abs(angle) < STRONGEST else 0.0
 
     def _information(self, chosen: Indices, worth: Reals, spectrum: RingSpectrum) -> Reals:
         """It varies smoothly with the frequency, so a sample gives it. (tiles, frames·TERMS, frames·TERMS)."""

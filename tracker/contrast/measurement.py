@@ -32,6 +32,7 @@ class ContrastMeasurement:
     height_sigma_nm: float = 0.0  # of a sloping specimen, between the fields of view
     coma_sigma_nm: float = 0.0  # what its stretch may leave
     slope: complex = 0j  # of the specimen: defocus per length along x and y
+    strong_sigma_nm: float = 0.0  # of defocus: what a strong object may add
 
 
 class NormalEquations:

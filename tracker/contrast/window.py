@@ -52,7 +52,7 @@ Estimator = Callable[[Sequence[int], ContrastMeasurement | None], FrameOptics]
 
 class ContrastWindow:
     def __init__(self, model: PhaseModel) -> None:
-        self._phase_model = model
+        self._model = model
         self._terms: Terms | None = None
         self._shape: tuple[int, ...] = ()
         self._images: dict[int, tuple[Hashable, Reals]] = {}
@@ -70,9 +70,9 @@ class ContrastWindow:
         if min(pixels.shape) < LEAST_SIDE:
             return
         if self._terms is None or pixels.shape != self._shape:
-            tiling = Tiling(pixels.shape, self._phase_model.pixel_size_nm)
+            tiling = Tiling(pixels.shape, self._model.pixel_size_nm)
             self._terms, self._shape = (
-                Terms(tiling, self._phase_model.order, self._phase_model.wavelength_nm),
+                Terms(tiling, self._model.order, self._model.wavelength_nm),
                 pixels.shape,
             )
             self._images.clear()

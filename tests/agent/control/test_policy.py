@@ -17,7 +17,7 @@ class Run:
     frames_to_check, largest_defocus_nm = 2, 5000.0
 
     def __init__(self, step_nm):
-        self.frames, self.focus, self.moves = 12, 0.0, []
+        self.frames, self.focus, self.moves = 22, 0.0, []
         self.column = SimpleNamespace(
             limits=[Knob.DEFOCUS],
             pending=[],

@@ -1,16 +1,14 @@
 """The model's derivatives, the fit of a whole window against the Kalman filter, and faults in made-up shifts."""
 
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import pytest
-from scipy.special import beta
 from scipy.stats import multivariate_normal
 
 from agent.config import Config
 from agent.estimation.batch import InitialState, InstrumentModel, ShiftSample
-from agent.estimation.exact_prior import allowing_exact
+from agent.estimation.exact_prior import EXACT_SHARE, allowing_exact
 from agent.estimation.faults import FaultKind
 from agent.estimation.fit import WindowFit
 from agent.estimation.forward import Forward
@@ -110,6 +108,8 @@ def test_a_knobs_gain_is_measured_by_its_effect(gain):
 def test_the_pixel_size_counts_as_exact_only_if_the_frames_have_shown_it_to_be(found, sigma, narrowed):
     at, belief = COMBINED.slots["pixel_size"].start, Belief(COMBINED.mean.copy(), COMBINED.covariance())
     belief.mean[at], belief.covariance[at, at] = found, sigma**2
+    anisotropy = COMBINED.slots["anisotropy"]
+    belief.covariance[anisotropy, anisotropy] = np.eye(2) * min(sigma / 2, 0.007) ** 2
     after = allowing_exact(belief, COMBINED)
     assert (after.sigma[at] < 0.5 * sigma, after.mean[at]) == (narrowed, pytest.approx(found))
     by_shifts = States(Config(), replace(Setup(300, 0.2, 2.7e6), method="shift"))
@@ -117,7 +117,7 @@ def test_the_pixel_size_counts_as_exact_only_if_the_frames_have_shown_it_to_be(f
 
 
 def test_the_mixture_of_exact_and_usual_columns_has_the_moments_of_its_parts():
-    """Each combination is solved on its own here, from its prior and a made-up measurement."""
+    """Each kind of column is solved on its own here, from its prior and a made-up measurement."""
     rng, groups = np.random.default_rng(3), COMBINED.may_be_exact
     at = np.concatenate([each.places for each in groups])
     rows = rng.normal(size=(5, len(at))) / COMBINED.sigma[at] * 4
@@ -129,13 +129,12 @@ def test_the_mixture_of_exact_and_usual_columns_has_the_moments_of_its_parts():
         return gain @ data, np.diag(sigmas**2) - gain @ rows * sigmas**2, multivariate_normal(cov=spread).pdf(data)
 
     means, squares, weights = [], [], []
-    for exact in product([False, True], repeat=len(groups)):
-        pairs = zip(groups, exact, strict=True)
-        sigmas = [[each.exact if is_exact else each.usual] * len(each.places) for each, is_exact in pairs]
+    for exact in (False, True):
+        sigmas = [[each.exact if exact else each.usual] * len(each.places) for each in groups]
         mean, covariance, evidence = solved(np.concatenate(sigmas))
         means.append(mean)
         squares.append(covariance + np.outer(mean, mean))
-        weights.append(evidence * beta(sum(exact) + 0.5, len(groups) - sum(exact) + 0.5))
+        weights.append(evidence * (EXACT_SHARE if exact else 1 - EXACT_SHARE))
     mean, square = (np.average(each, axis=0, weights=weights) for each in (means, squares))
 
     belief = Belief(COMBINED.mean.copy(), COMBINED.covariance())
