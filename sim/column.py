@@ -34,7 +34,9 @@ class VirtualColumn:
         # Only on a miscalibrated column does the probe tilt share the standing tilt's errors and backlash.
         self._shared_tilt_coil = scenario.miscalibrated
         draw = miscalibrated_response if scenario.miscalibrated else factory_response
-        time_constant_s = settle_s * (rng.uniform(*_SETTLES_LATE) if scenario.miscalibrated else _SETTLES_IN_TIME)
+        time_constant_s = settle_s * _SETTLES_IN_TIME
+        if scenario.miscalibrated:
+            time_constant_s = (scenario.knobs.time_constant_s or settle_s) * rng.uniform(*_SETTLES_LATE)
         self.coils = {knob: Coil(draw(knob, scenario.knobs, rng), time_constant_s) for knob in Knob}
         self._probe = Coil(CoilResponse(), time_constant_s)
         self.max_probe_tilt = self._knobs.max_probe_tilt_mrad / 1e3 / self._unit(Knob.BEAM_TILT)

@@ -15,7 +15,7 @@ LABS: Mapping[str, Scenario] = {
         misalignment=Misalignment(about_defocus_nm=-1000, coma_nm=8000),
         camera=Camera(pixel_size_nm=0.15, gain_error=0.005),
         drift=Drift(stage_nm_s=0.2, stage_wander_nm_s=0.04, wander_time_s=12, vibration_nm=0.03),
-        knobs=Knobs(max_probe_tilt_mrad=10),
+        knobs=Knobs(max_probe_tilt_mrad=10, time_constant_s=0.3),
     ),
     "side-entry-200kv": Scenario(
         specimen="islands",
@@ -26,7 +26,7 @@ LABS: Mapping[str, Scenario] = {
         lens=Lens(cs_nm=2e6),
         camera=Camera(pixel_size_nm=0.18, dose_per_pixel=40, gain_error=0.005, blur_px=0.7),
         drift=Drift(stage_nm_s=0.7, stage_wander_nm_s=0.15, wander_time_s=8, vibration_nm=0.08),
-        knobs=Knobs(max_probe_tilt_mrad=10),
+        knobs=Knobs(max_probe_tilt_mrad=10, time_constant_s=0.25),
     ),
     "stain-120kv": Scenario(
         specimen="stain",
@@ -37,7 +37,7 @@ LABS: Mapping[str, Scenario] = {
         lens=Lens(cs_nm=3.2e6, aperture_mrad=12.5, aperture_offset_mrad=(0.5, -0.3)),
         camera=Camera(pixel_size_nm=0.32, dose_per_pixel=140, gain_error=0.005, blur_px=0.9),
         drift=Drift(stage_nm_s=0.4, stage_wander_nm_s=0.1, wander_time_s=10, vibration_nm=0.1),
-        knobs=Knobs(max_probe_tilt_mrad=7),
+        knobs=Knobs(max_probe_tilt_mrad=7, time_constant_s=0.25),
     ),
     "corrected": Scenario(
         specimen="film",
@@ -51,7 +51,7 @@ LABS: Mapping[str, Scenario] = {
         beam=Beam(voltage_kv=80, focus_spread_nm=3),
         camera=Camera(pixel_size_nm=0.07, dose_per_pixel=40, gain_error=0.005),
         drift=Drift(stage_nm_s=0.04, stage_wander_nm_s=0.01, wander_time_s=15),
-        knobs=Knobs(hysteresis=0.25, max_probe_tilt_mrad=18),
+        knobs=Knobs(hysteresis=0.25, max_probe_tilt_mrad=18, time_constant_s=0.08),
     ),
     "gold-foil": Scenario(),
 }

@@ -129,6 +129,8 @@ class Knobs(Section, frozen=True):
     tilt_angle_deg: Degrees = 0.0  # is turned by this angle,
     tilt_cubic: Annotated[float, Meta(ge=-0.2, le=0.2)] = 0.0  # and at the probe tilt's limit falls short by this share
     tilt_shift_nm_rad: tuple[Length, Length] = (0.0, 0.0)  # image shift per tilt: along the tilt, and across it
+    # a miscalibrated column's coils settle with 0.5 to 1.5 times this time constant; if absent, half a frame's period
+    time_constant_s: Annotated[float, Meta(gt=0, le=60)] | None = None
 
 
 class Scenario(Section, frozen=True):

@@ -27,6 +27,10 @@ class Unmeasured(NoEstimate):
     """The frames did not show enough. Another focus, or another specimen, may."""
 
 
+class Misfit(Unmeasured):
+    """The frames show a specimen, but follow no lens. A tilt that settles slowly does that too."""
+
+
 class UncalibratedColumn:
     """All settings are in the microscope's own units. `say` tells the user."""
 

@@ -38,11 +38,15 @@ async def settling(column: UncalibratedColumn, series: CalibrationSeries) -> flo
         if lagging := lag > VISIBLE + (SIGMAS + 1) * sigma:
             lags[wait] = lag
         elif SIGMAS * sigma < CONCLUSIVE:
-            return _extrapolated(lags, wait) if lags or wait == column.description.settle_s else 1.5 * wait
+            break
         wait = max(SHORTEST_S, 2 * wait)
-    if lagging:
+    # The frames so far had the patient wait. A lag that they share is in the filter, so no trial shows it.
+    shared = min((lag ** (column.patient_s / at) for at, lag in lags.items() if at), default=0.0)
+    if lagging or shared > 2 * VISIBLE:
         raise Unsettled(f"the beam tilt has not settled after {column.patient_s:g} s; check the deflectors")
-    return column.patient_s  # no frame could show that less will do
+    if wait > column.patient_s:
+        return column.patient_s  # no frame could show that less will do
+    return _extrapolated(lags, wait) if lags or wait == column.description.settle_s else 1.5 * wait
 
 
 def _extrapolated(lags: dict[float, float], unseen_at: float) -> float:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
-from agent.calibration.column import OnFrame, UncalibratedColumn, Unmeasured
+from agent.calibration.column import Misfit, OnFrame, UncalibratedColumn, Unmeasured
 from agent.calibration.lag import LONGEST_S, Unsettled
 from agent.calibration.stages import measure
 from agent.config import Config
@@ -83,15 +83,16 @@ async def calibrate(
 
 async def _measure(column: UncalibratedColumn, found: dict[str, Response]) -> Behaviour:
     await column.controls.blank(False)
+    first_wait_s = column.patient_s
     while True:
         try:
             behaviour = await measure(column)
             break
-        except Unsettled:
-            if 4 * column.patient_s > LONGEST_S:
+        except (Unsettled, Misfit) as error:
+            if 4 * column.patient_s > LONGEST_S or (isinstance(error, Misfit) and column.patient_s > first_wait_s):
                 raise
             column.patient_s *= 4
-            column.say(f"The tilt settles slowly. Starting again, with a wait of {column.patient_s:g} s")
+            column.say(f"The tilt seems to settle slowly. Starting again, with a wait of {column.patient_s:g} s")
     found |= behaviour.responses
     column.controls.approaches |= behaviour.approaches
     _advise_on_reach(column, found[PROBE_TILT])

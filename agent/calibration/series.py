@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent.calibration.column import UncalibratedColumn, Unmeasured
+from agent.calibration.column import Misfit, UncalibratedColumn, Unmeasured
 from agent.calibration.rough_map import RoughMap
 from agent.control.controls import with_knobs
 from agent.control.response import PROBE_TILT, LinearMap
 from agent.control.tilts import Tilts
 from agent.estimation.observation import KnobTrial, Known, Setup
 from agent.estimation.pipeline import Pipeline
+from agent.estimation.snapshot import Cause
 from agent.estimation.states import PROBE_MAP, UNCALIBRATED, gain_of
 from agent.estimation.validity import LEAST_FRAMES, check_validity
 from agent.results import pair
@@ -91,7 +92,7 @@ class CalibrationSeries:
     async def require_reliable(self) -> None:
         await self.review()
         if found := await self._column.compute(check_validity, self.pipeline):
-            raise Unmeasured(found.message)
+            raise (Misfit if found.cause in (Cause.WRONG_TILTS, Cause.TOO_FEW_FRAMES) else Unmeasured)(found.message)
 
     async def trial(
         self, tilt: complex, trial: KnobTrial, settle_s: float | None = None

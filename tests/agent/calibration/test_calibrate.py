@@ -27,7 +27,7 @@ from agent.recording import open_recording
 from agent.results import distances, pair
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate, Optics
 from protocols.client import Client, run_async
-from sim import Camera, Fault, Scenario, VirtualMicroscope
+from sim import Camera, Fault, Knobs, Scenario, VirtualMicroscope
 from tests.protocols.bench import PATIENCE_S, serving
 
 SEED = 11  # its tilt is mirrored, and its unit 5.6 times too large
@@ -181,6 +181,14 @@ async def test_a_watch_carries_its_filter_and_waits_out_a_mode_with_no_calibrati
         await asyncio.wait_for(WatchLoop(address, None, job, EventStream([hear]), stop).run(), 4 * PATIENCE_S)
     assert [each.status for each in heard if isinstance(each, Finished)] == ["converged"] * 2
     assert open_recording(tmp_path / "000002").setup.carried
+
+
+@pytest.mark.parametrize("time_constant_s", [0.3, 0.6])
+def test_a_tilt_that_outlasts_the_first_wait_is_measured_again_with_a_longer_one(time_constant_s):
+    microscope = Watched(knobs=Knobs(time_constant_s=time_constant_s))
+    calibration = calibrated(microscope, ONLY_TILT)
+    assert miss(calibration.behaviour().responses, "probe_tilt", microscope) < 0.005
+    assert exp(-calibration.settle_s / microscope._column.coils[Knob.BEAM_TILT]._time_constant_s) < 3e-3
 
 
 def test_a_correctors_coma_knob_is_measured():
