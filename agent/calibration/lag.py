@@ -13,6 +13,7 @@ from protocols import Knob, NoEstimate
 SETTLED = 2e-4  # of a step: the largest swings of a run move the image by 50 nm, and a stage shakes by 0.01 nm
 VISIBLE = 1e-3  # of a step, beyond the noise
 CONCLUSIVE = 0.02  # of a step: a frame that could hide a larger lag does not show that the tilt has settled
+LINEAR = 0.5  # of a step: a larger lag is seen, but not measured
 SWING = 7e-3  # rad, either way. At larger tilts Cs can cancel the defocus, and a lag then moves nothing
 SIGMAS = 3.0
 SHORTEST_S, LONGEST_S = 0.05, 16.0  # of the waits that are tried, other than the declared one
@@ -41,8 +42,8 @@ async def settling(column: UncalibratedColumn, series: CalibrationSeries) -> flo
             break
         wait = max(SHORTEST_S, 2 * wait)
     # The frames so far had the patient wait. A lag that they share is in the filter, so no trial shows it.
-    shared = min((lag ** (column.patient_s / at) for at, lag in lags.items() if at), default=0.0)
-    if lagging or shared > 2 * VISIBLE:
+    shared = max((lag ** (column.patient_s / at) for at, lag in lags.items() if at and lag < LINEAR), default=0.0)
+    if lagging or shared > VISIBLE:
         raise Unsettled(f"the beam tilt has not settled after {column.patient_s:g} s; check the deflectors")
     if wait > column.patient_s:
         return column.patient_s  # no frame could show that less will do

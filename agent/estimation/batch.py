@@ -172,7 +172,9 @@ class BatchModel:
     def bias(self) -> Complexes:
         """Of each measured shift, in nm, as far as the frames together show more of it than chance would."""
         samples = [self.samples[k] for k in self.measured]
-        seen, by_chance = np.array([each.bias for each in samples]), sum(each.bias_variance for each in samples)
+        # A trial is tracked with a contrast that it may not have, so its bias says nothing of the other frames'.
+        seen = np.array([0j if each.trial else each.bias for each in samples])
+        by_chance = sum(each.bias_variance for each in samples if not each.trial)
         by_chance *= 1 + 2 / len(samples) ** 0.5
         bias: Complexes = seen * max(0.0, 1 - by_chance / (float(np.square(np.abs(seen)).sum()) + 1e-30)) ** 0.5
         return bias
