@@ -94,7 +94,9 @@ class Loop:
             seen, decision = await session.compute(self._decide)
             if seen.reviewed or not decision:
                 break
-        if seen.reviewed:  # one fit's sigmas can be too large by chance, so it takes two in a row to give up on them
+        if seen.reviewed:
+            self._policy.reviewed(seen)
+            # One fit's sigmas can be too large by chance, so it takes two in a row to give up on them.
             first, self._too_noisy = not self._too_noisy, decision.cause is Cause.NOISE
             decision = Decision() if first and self._too_noisy and not seen.final else decision
         self._ending = decision.confirmed or decision.cause is not None

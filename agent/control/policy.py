@@ -56,12 +56,13 @@ class Decision:
 
 
 class Policy:
-    """Asking changes nothing. `corrected` tells it of each correction that was made."""
+    """Asking changes nothing. It is told of each estimate that was `reviewed`, and of what was `corrected`."""
 
     def __init__(self, session: Session, outlook: Outlook) -> None:
         self._session, self._outlook = session, outlook
         self.corrector = Corrector(session.config, session.column, session.setup.cs_nm)
         self._made: list[tuple[Mapping[Knob, complex], Estimate]] = []
+        self._sigmas: dict[str, dict[int, float]] = {}  # by aberration, and by the count of frames
         self._explored, self._frames_to_verify = 0, VERIFYING_FRAMES
         self._onward: FocusStep | None = None  # what is left of a step that is too large for one move
         self._away, self._back = 0, False  # the moves since that step began, and whether the last one ended it
@@ -70,6 +71,10 @@ class Policy:
     def stepped(self) -> int:
         """How many of the latest corrections belong to a focus step that has not ended."""
         return 0 if self._back else self._away
+
+    def reviewed(self, seen: Snapshot) -> None:
+        for name, value in seen.aberrations.items():
+            self._sigmas.setdefault(name, {})[seen.frames - seen.begun_at] = value.sigma
 
     def corrected(self, decision: Decision, before: Snapshot) -> None:
         self._made.append((decision.moves, before.aberrations))
@@ -193,7 +198,7 @@ class Policy:
         chances, noisy, reachable = {}, {}, {}
         for name, error in left.items():
             now, tolerance = estimate[name], corrector.tolerance[name]
-            sigmas = now.sigmas * min(1.0, foreseen[name] / now.sigma)
+            sigmas = now.sigmas * min(1.0, max(foreseen[name], self._by_trend(name, frames)) / now.sigma)
             # The estimate may yet move towards the target, and a knob that can still move leaves nothing.
             unmoved = corrector.knob[name] not in moves
             stays = unmoved * max(0.0, abs(error) - (now.sigma**2 - max(sigmas.real, sigmas.imag) ** 2 + 1e-12) ** 0.5)
@@ -211,6 +216,19 @@ class Policy:
             abs(left[name]) <= column.smallest_step(corrector.knob[name]) * self._nm_per_unit(name) for name in names
         )
         return Decision(cause=Cause.KNOB_STEP if coarse else Cause.KNOB_LIMITS, names=names, reachable=reachable)
+
+    def _by_trend(self, name: str, frames: int) -> float:
+        """The sigma after so many more frames, if it goes on as it has: a floor, and a variance that averages away.
+
+        A forecast from the model misses a floor that only the fits show. This is zero until there is a trend.
+        """
+        sigmas = self._sigmas.get(name, {0: 0.0})
+        so_far = max(sigmas)
+        if not (earlier := [sigma for count, sigma in sigmas.items() if FAIR_TRIAL <= count <= so_far / 2]):
+            return 0.0
+        now = min(sigma for count, sigma in sigmas.items() if count > so_far / 2)
+        falling = min(now**2, max(0.0, max(earlier[-3:]) ** 2 - now**2))
+        return float((now**2 - falling * frames / (so_far + frames)) ** 0.5)
 
     def _nm_per_unit(self, name: str) -> float:
         return 3 * abs(self._session.setup.cs_nm or 0.0) if self.corrector.knob[name] is Knob.BEAM_TILT else 1.0

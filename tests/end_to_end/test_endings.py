@@ -6,11 +6,14 @@ import time
 import pytest
 
 from agent.control.commands import method_named
+from agent.control.policy import Decision, Policy
 from agent.control.run_session import run_session
 from agent.control.session import Job
+from agent.design.planner import FocusStep
 from agent.events import Corrected, EventStream
 from agent.recording import open_recording
 from agent.results import KnobChange
+from protocols import Knob
 from protocols.client import Client
 from sim import Fault
 from tests.end_to_end.rig import WIDE
@@ -62,6 +65,15 @@ def test_a_stop_does_not_cut_a_take_back_short(serve, tmp_path):
     result = asyncio.run(run_until_corrected(rig, tmp_path, lambda _, stop: stops.append(stop), stopped_on_taking_back))
     assert result.status == "interrupted"
     assert all(each.taken_back for each in result.corrections)
+    assert rig.moved() == result.left_changed == KnobChange()
+
+
+def test_a_stop_takes_a_focus_step_back(rig, tmp_path, monkeypatch):
+    step = Decision({Knob.DEFOCUS: -300 + 0j}, exploring=FocusStep(-300, 2))
+    monkeypatch.setattr(Policy, "decide", lambda _, seen, trusted_at: step if seen.frames == 3 else Decision())
+    result = asyncio.run(run_until_corrected(rig, tmp_path, lambda _, stop: stop.set()))
+    assert (result.status, [each.taken_back for each in result.corrections]) == ("interrupted", [True])
+    assert min(optics.defocus for optics in rig.applied) == -300
     assert rig.moved() == result.left_changed == KnobChange()
 
 

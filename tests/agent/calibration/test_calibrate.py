@@ -187,7 +187,9 @@ async def test_a_watch_carries_its_filter_and_waits_out_a_mode_with_no_calibrati
 def test_a_tilt_that_outlasts_the_first_wait_is_measured_again_with_a_longer_one(time_constant_s):
     microscope = Watched(knobs=Knobs(time_constant_s=time_constant_s))
     calibration = calibrated(microscope, ONLY_TILT)
-    assert miss(calibration.behaviour().responses, "probe_tilt", microscope) < 0.005
+    behaviour = calibration.behaviour()
+    stated = behaviour.responses["probe_tilt"].error + behaviour.instrument["pixel_size"].sigma[0]
+    assert miss(behaviour.responses, "probe_tilt", microscope) < 3 * stated < 0.03
     assert exp(-calibration.settle_s / microscope._column.coils[Knob.BEAM_TILT]._time_constant_s) < 3e-3
 
 

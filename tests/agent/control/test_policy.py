@@ -61,6 +61,16 @@ def test_a_step_goes_no_further_than_a_few_moves_can_come_back_from():
     assert run.moves == [-100] * 3 + [100] * 3
 
 
+@pytest.mark.parametrize(("sigma_at", "cause"), [(lambda n: 1.5, Cause.NOISE), (lambda n: 1.5 * (40 / n) ** 0.5, None)])
+def test_a_sigma_that_has_stopped_falling_ends_the_run_whatever_the_forecast(sigma_at, cause):
+    run = Run(step_nm=500)
+    run.sigmas_after = lambda frames, step=NO_STEP: {"c20": 0.1}
+    for frames in range(10, 41):
+        seen = replace(run.seen(), frames=frames, aberrations={"c20": Value(-500, 0, sigma_at(frames), 0)})
+        run.policy.reviewed(seen)
+        assert run.policy.decide(seen, frames).cause is (cause if frames == 40 else None)
+
+
 @pytest.mark.parametrize("moves", [1, 2, 3, 4])
 def test_a_run_that_fails_during_a_step_or_on_the_way_back_ends_where_the_step_began(moves):
     run = Run(step_nm=500)
