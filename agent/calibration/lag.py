@@ -40,6 +40,7 @@ async def settling(column: UncalibratedColumn, series: CalibrationSeries) -> flo
             lags[wait] = lag
         elif SIGMAS * sigma < CONCLUSIVE:
             break
+        series.leave_out_contrast()
         wait = max(SHORTEST_S, 2 * wait)
     # The frames so far had the patient wait. A lag that they share is in the filter, so no trial shows it.
     shared = max((lag ** (column.patient_s / at) for at, lag in lags.items() if at and lag < LINEAR), default=0.0)

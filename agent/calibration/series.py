@@ -107,6 +107,11 @@ class CalibrationSeries:
             else None
         )
 
+    def leave_out_contrast(self) -> None:
+        """Of the latest frame. One whose tilt was far off would spoil the fit of all the others."""
+        if self.pipeline.contrast:
+            self.pipeline.contrast.leave_out(len(self.pipeline.kalman) - 1)
+
     async def expose(self, tilt: complex, settle_s: float | None = None, trial: KnobTrial | None = None) -> None:
         frame = await self._column.expose(self._rough.gain.inverse(tilt), settle_s)
 

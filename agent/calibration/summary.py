@@ -20,7 +20,7 @@ def summarise_calibration(calibration: Calibration) -> Iterator[str]:
     yield f"  {'settling':<11} {calibration.settle_s:g} s"
     if found := calibration.imperfections:
         for label, each, factor, unit in (
-            ("pixel size", found.pixel_size_percent, 1, "% too large as declared"),
+            ("pixel size", found.pixel_size_percent, 1, "% error of the declared size"),
             ("anisotropy", found.anisotropy_percent, 2, "% between two directions"),
             ("linearity", found.tilt_cubic_percent, 1, "% more gain at 10 mrad than at small tilts"),
             ("image shift", found.tilt_shift_nm, 1, "pm per mrad of tilt, from the coils"),

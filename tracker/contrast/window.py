@@ -82,6 +82,9 @@ class ContrastWindow:
             commonest = max(settings, key=settings.count)
             del self._images[next(index for index, (each, _) in self._images.items() if each == commonest)]
 
+    def leave_out(self, index: int) -> None:
+        self._images.pop(index, None)
+
     def forget(self, before: int) -> None:
         self._images = {index: each for index, each in self._images.items() if index >= before}
 
