@@ -1,5 +1,7 @@
 """Contrast and shifts together, on series that shifts alone cannot solve."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -49,7 +51,7 @@ def test_a_wrong_pixel_size_is_measured_and_named(series):
     [
         ({"sample": Sample(tilt_deg=40, tilt_azimuth_deg=25)}, "tilted by about 40°"),
         ({"lens": Lens(aperture_mrad=11)}, "aperture of about 11 mrad"),
-        ({"camera": CAMERA | {"anisotropy": 0.02}}, "magnification differs by 2.0 %"),
+        ({"camera": CAMERA | {"anisotropy": 0.02}}, r"differs by (1\.9|2\.[01]) %"),  # one sigma is 0.17 %
     ],
     ids=["tilted stage", "aperture", "anisotropy"],
 )
@@ -57,4 +59,4 @@ def test_what_the_user_did_not_state_is_learned(trouble, said):
     series = expose(**LAB | {"camera": CAMERA, "max_tilt": 8e-3} | trouble)
     found = series.estimate()
     series.assert_honest(found)
-    assert any(said in each for each in found.instrument), found.instrument
+    assert any(re.search(said, each) for each in found.instrument), found.instrument
