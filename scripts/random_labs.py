@@ -171,7 +171,7 @@ def run_command(address: str, config: Config, options: list[str], log: bool) -> 
     with TemporaryDirectory() as folder:
         os.environ["TILTLOOP_HOME"] = folder
         (path := Path(folder, "config.toml")).write_text(to_toml(config))
-        arguments = ["run", "--connect", address, "--config", str(path), "--json", *options]
+        arguments = ["run", "--connect", address, "--config", str(path), "--json", "--publish", "off", *options]
         with Path(folder, "result.json").open("w+") as output:
             try:
                 with redirect_stdout(output), redirect_stderr(sys.stderr if log else io.StringIO()):
