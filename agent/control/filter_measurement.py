@@ -67,9 +67,12 @@ class FilterMeasurement:
         return conclusion.snapshot(self.pipeline)
 
     def sigmas_after(self, frames: int, step: FocusStep = NO_STEP) -> Mapping[str, float]:
-        return self._tilts.sigmas_after(frames, step)
+        wider = self.pipeline.revisions.factors
+        return {name: sigma * wider.get(name, 1) for name, sigma in self._tilts.sigmas_after(frames, step).items()}
 
     def remedy(self, names: Sequence[str]) -> str:
+        if any(1 - self.pipeline.revisions.factors.get(name, 1) ** -2 > MAINLY for name in names):
+            return "the estimate keeps moving by more than the noise explains; move to a thinner, more even area"
         if any(self._pixel_share(name) > MAINLY for name in names):
             return (
                 "the frames do not show the pixel size well enough; if you know it, "

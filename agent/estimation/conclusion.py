@@ -44,7 +44,8 @@ def aberrations(pipeline: Pipeline, belief: Belief | None = None, frame: int = -
     found = {
         name: (complex(*values[states.slots[name]]), complex(*sigmas[states.slots[name]])) for name in states.reported
     }
-    return {name: Value(*pair(value), *pair(sigma)) for name, (value, sigma) in found.items()}
+    wider = pipeline.revisions.factors
+    return {name: Value(*pair(value), *pair(sigma * wider.get(name, 1))) for name, (value, sigma) in found.items()}
 
 
 def contrast_share(pipeline: Pipeline) -> dict[str, float]:

@@ -58,6 +58,7 @@ FAR_OFF = {FaultKind.TILT_SHIFT: "tilt_shift", FaultKind.TILT_CUBIC: "tilt_cubic
 # each adds to the covariance by its probability.
 ON_TRUST = (FaultKind.STALE, *FAR_OFF, FaultKind.KNOB_GAIN, FaultKind.LOST_MOTION)
 FLAGGING = (FaultKind.OUTLIER, FaultKind.UNSETTLED)
+CHANGES_CONTRAST = (FaultKind.DISTURBANCE, FaultKind.KNOB_GAIN)
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ from agent.config import Config
 from agent.estimation.batch import InstrumentModel, ShiftSample
 from agent.estimation.disagreement import is_contradicted
 from agent.estimation.dynamics import TRIM
-from agent.estimation.faults import FaultKind
+from agent.estimation.faults import CHANGES_CONTRAST, FaultKind
 from agent.estimation.fit import WindowFit
 from agent.estimation.frame_log import FrameLog, FrameRecord
 from agent.estimation.observation import Observation, Setup
+from agent.estimation.revisions import Revisions
 from agent.estimation.warm_start import initial_state
 from agent.estimation.windowed_filter import WindowedFilter
 from agent.results import FrameResult
@@ -39,7 +40,6 @@ FIRST_RECONSIDERED = 10
 DISPUTED_WITHIN = 5  # frames
 LEAVING_NM = 30.0
 NEAR_FOCUS = "it was taken too near focus, where the specimen has little contrast"
-CHANGES_CONTRAST = (FaultKind.DISTURBANCE, FaultKind.KNOB_GAIN)
 _TRACKED = slice(len(components(TRACKED_ORDER)))
 
 
@@ -59,6 +59,7 @@ class Pipeline:
         self._model = PhaseModel(instrument.states.order, wavelength, setup.pixel_size_nm)
         self.tracker = Tracker(replace(self._model, order=TRACKED_ORDER))
         self.contrast = ContrastWindow(self._model) if setup.method == "combined" else None
+        self.revisions = Revisions()
         self.contrast_ruled_out = False  # at the latest refit
         self.fitted_from = 0  # the first frame that the latest refit looked at
         self.initial_fit: WindowFit | None = None  # the latest one that began with the first frame
@@ -164,6 +165,8 @@ class Pipeline:
             self._refilter()
         self._templates_state, self._refitted = kalman.belief.mean, count
         self._settled = have_settled(before, self._accepted())
+        if self.is_reviewed:
+            self.revisions.note(kalman, self.frame_log.begun_at)
 
     def _accepted(self) -> list[Match | Mismatch | None]:
         """Over the window, with None for a flagged frame."""
