@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agent.estimation.disagreement import BY_CHANCE
 from agent.estimation.faults import CHANGES_CONTRAST, FrameFault
 from agent.estimation.windowed_filter import WindowedFilter
 from agent.results import USUAL_NAMES
@@ -40,17 +41,19 @@ class Revisions:
         # A change of the column that is found late explains the revision that it brings.
         changes = [_identity(each) for each in kalman.faults if each.kind in CHANGES_CONTRAST]
         self._earlier = [each for each in self._earlier if first <= each.frame < frame]
+        now = kalman.standing(kalman.belief.mean, kalman.samples[-1].optics)
+        variances = np.abs(((now.jacobian[0] @ kalman.belief.covariance) * now.jacobian[0]).sum(axis=1)) + 1e-30
         squares = []
         for each in self._earlier:
             if each.changes == changes:
                 at = each.frame - kalman.first
                 revised = kalman.standing(fit.trajectory[at], kalman.samples[at].optics).value[0]
-                squares.append(np.square(revised - each.values) / each.variances)
+                # By chance, an estimate moves with the variance that it has lost since.
+                by_chance = BY_CHANCE**2 * np.maximum(0, each.variances - variances)
+                squares.append((np.square(revised - each.values) - by_chance) / each.variances)
         if squares:
             slots, mean = kalman.instrument.states.slots, np.mean(squares, axis=0)
-            self.factors = {name: max(1.0, float(mean[slots[name]].mean()) ** 0.5) for name in USUAL_NAMES}
-        now = kalman.standing(kalman.belief.mean, kalman.samples[-1].optics)
-        variances = np.abs(((now.jacobian[0] @ kalman.belief.covariance) * now.jacobian[0]).sum(axis=1)) + 1e-30
+            self.factors = {name: max(1.0, float(mean[slots[name]].mean())) ** 0.5 for name in USUAL_NAMES}
         self._earlier.append(_Estimate(frame, now.value[0], variances, changes))
 
 

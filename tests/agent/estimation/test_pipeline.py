@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -34,3 +36,15 @@ def test_a_series_longer_than_the_window_is_still_right_and_keeps_no_more_frames
     result = conclude(stored[-1][1])
     series.assert_right(result)
     assert np.array_equal([frame.index for frame in result.frames], range(2 * WINDOW))
+
+
+@pytest.mark.parametrize("later_scale", [1.0, 1.04])
+def test_a_sigma_widens_if_later_frames_move_the_estimate_and_only_then(later_scale):
+    """From the 12th frame on, the tilts are slowly overstated, which nothing in the model allows for."""
+    series = expose(count=28, max_tilt=14e-3, ramp=3)
+    scales = np.interp(np.arange(28), [11, 27], [1, later_scale])
+    for pipeline in feed(replace(series, tilts=series.tilts * scales)):
+        pipeline.review()
+    found, factor = conclude(pipeline).aberrations["c20"], pipeline.revisions.factors["c20"]
+    assert (factor > 1.5) if later_scale > 1 else (factor == 1)
+    assert abs(found.value - series.truth["c20"]) < 3 * found.sigma
