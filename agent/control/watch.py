@@ -135,8 +135,9 @@ class WatchLoop:
         if self._recordings:
             job = replace(job, record=self._recordings.next())
         if last and last.still_holds(await client.status(passive=True)):
-            pause_s = time.monotonic() - last.ended
-            carried = warm_start(last.pipeline.kalman, pause_s) if last.pipeline and pause_s < CARRY_S else None
+            pause_s, carried = time.monotonic() - last.ended, None
+            if last.pipeline and pause_s < CARRY_S:
+                carried = warm_start(last.pipeline.kalman, pause_s, job.config.tolerance.by_name())
             job = replace(job, origin=last.origin, carried=carried)
         begun: list[tuple[Session, FilterMeasurement]] = []
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from agent.estimation.batch import InitialState
@@ -16,8 +18,12 @@ MEMORY = 0.8
 STAGE = ("vibration", "wander", "position")
 
 
-def warm_start(kalman: WindowedFilter, pause_s: float) -> CarriedState:
-    """The aberrations become those about the last frame's standing tilt, with its knobs."""
+def warm_start(kalman: WindowedFilter, pause_s: float, tolerances: Mapping[str, float]) -> CarriedState:
+    """The aberrations become those about the last frame's standing tilt, with its knobs.
+
+    The next measurement asks whether they have left their tolerances, so each may have changed by that much in any
+    pause. A random walk alone would hide a steady drift behind the old estimate.
+    """
     states, belief, last = kalman.instrument.states, kalman.belief, kalman.last
     optics = last.optics if last else Optics()
     now = kalman.standing(belief.mean, optics)
@@ -27,6 +33,9 @@ def warm_start(kalman: WindowedFilter, pause_s: float) -> CarriedState:
     # What no frame has narrowed stays as wide as it was.
     growth = np.sqrt(np.clip(states.sigma**2 / np.maximum(covariance.diagonal(), 1e-300), 1, 1 / MEMORY))
     covariance = covariance * np.outer(growth, growth) + kalman.transition(pause_s, optics, optics).noise
+    for name, tolerance in tolerances.items():
+        parts = states.index([name])
+        covariance[parts, parts] += tolerance**2
     names = [name for name in states.slots if name not in ("c11", "tilt_offset") and not name.startswith("drift")]
     at, levels = states.index(names), {name: kalman.levels.get(name, 0.0) for name in STAGE}
     return CarriedState(mean[at].tolist(), covariance[np.ix_(at, at)].tolist(), kalman.noise.tolist(), names, levels)

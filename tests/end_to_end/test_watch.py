@@ -72,6 +72,18 @@ def test_it_holds_the_focus_as_it_drifts_and_rests_blanked(serve):
     assert result.exit_code == 0 and str(result.left_changed) == str(rig.moved())
 
 
+def test_a_steady_drift_of_focus_is_not_hidden_by_the_carried_estimate(serve, tmp_path):
+    rig, truths = serve(drift=Drift(defocus_nm_s=0.1)), []
+
+    def between(_):
+        truths.append(rig.truth()["c20"].real)
+        rig.wait(60)
+
+    hold(rig, 5, between, record=tmp_path)
+    found = [open_recording(folder).result.aberrations["c20"] for folder in sorted(tmp_path.iterdir())]
+    assert all(abs(each.re_nm - truth) < 3 * each.sigma_re_nm for each, truth in zip(found, truths, strict=True))
+
+
 def test_an_aligned_column_gets_short_measurements_and_no_correction(rig):
     def between(_):
         rig.set_aberrations({"c20": -498, "c22": 1.5, "c31": 100})
