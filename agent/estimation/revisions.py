@@ -25,6 +25,7 @@ class _Estimate:
     values: Reals
     variances: Reals
     changes: list[tuple[object, ...]]  # of the column, as they were known then
+    uses_contrast: bool
 
 
 class Revisions:
@@ -38,14 +39,15 @@ class Revisions:
         if not (fit := kalman.fit):
             return
         first = max(kalman.first, begun_at + max(CAPTURE_FRAMES, (len(kalman) - begun_at) // 2) - 1)
-        # A change of the column that is found late explains the revision that it brings.
+        # A change of the column that is found late explains the revision that it brings, as does dropping the contrast.
         changes = [_identity(each) for each in kalman.faults if each.kind in CHANGES_CONTRAST]
+        uses_contrast = bool(kalman.contrast)
         self._earlier = [each for each in self._earlier if first <= each.frame < frame]
         now = kalman.standing(kalman.belief.mean, kalman.samples[-1].optics)
         variances = np.abs(((now.jacobian[0] @ kalman.belief.covariance) * now.jacobian[0]).sum(axis=1)) + 1e-30
         squares = []
         for each in self._earlier:
-            if each.changes == changes:
+            if each.changes == changes and (uses_contrast or not each.uses_contrast):
                 at = each.frame - kalman.first
                 revised = kalman.standing(fit.trajectory[at], kalman.samples[at].optics).value[0]
                 # By chance, an estimate moves with the variance that it has lost since.
@@ -54,7 +56,7 @@ class Revisions:
         if squares:
             slots, mean = kalman.instrument.states.slots, np.mean(squares, axis=0)
             self.factors = {name: max(1.0, float(mean[slots[name]].mean())) ** 0.5 for name in USUAL_NAMES}
-        self._earlier.append(_Estimate(frame, now.value[0], variances, changes))
+        self._earlier.append(_Estimate(frame, now.value[0], variances, changes, uses_contrast))
 
 
 def _identity(fault: FrameFault) -> tuple[object, ...]:

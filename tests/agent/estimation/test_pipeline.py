@@ -13,8 +13,8 @@ from tests.agent.estimation.series import expose
 from tracker.schedule import WINDOW
 
 
-def feed(series):
-    pipeline = Pipeline(Config(), Setup(300, 0.2, 2.7e6))
+def feed(series, **setup):
+    pipeline = Pipeline(Config(), Setup(300, 0.2, 2.7e6, **setup))
     for time_s, tilt, pixels in zip(series.times_s, series.tilts, series.frames, strict=True):
         pipeline.add(Observation(time_s, Optics(complex(tilt)), pixels))
         pipeline.refit_if_due()
@@ -48,3 +48,12 @@ def test_a_sigma_widens_if_later_frames_move_the_estimate_and_only_then(later_sc
     found, factor = conclude(pipeline).aberrations["c20"], pipeline.revisions.factors["c20"]
     assert (factor > 1.5) if later_scale > 1 else (factor == 1)
     assert abs(found.value - series.truth["c20"]) < 3 * found.sigma
+
+
+def test_fits_that_used_the_contrast_widen_no_sigma_once_it_is_dropped():
+    for pipeline in feed(expose(specimen="film", c20_nm=-1000, count=13, max_tilt=8e-3, ramp=3), method="combined"):
+        pipeline.review()
+    assert pipeline.kalman.contrast and pipeline.revisions.factors
+    pipeline.kalman.drop_contrast()
+    pipeline.revisions.note(pipeline.kalman, 0)
+    assert not pipeline.revisions.factors
