@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -69,6 +70,7 @@ class WatchLoop:
                     interrupts = client.description.reading_interrupts
                     while await self._wait_for_turn(client):
                         result, session = await self._measure(client)
+                        gc.collect()  # old filters are large, and lie in cycles that Python seldom collects
                         await self._prune()
                         out_of_dose = result.exit_code == NoEstimate.exit_code and session.dose_limited
                         if self._stop.is_set() and result.status == "interrupted":
