@@ -93,7 +93,7 @@ def _of_frames(frame_log: FrameLog) -> Doubt | None:
 
 def _too_few(good: int) -> Doubt:
     message = f"{good} usable frames are too few to check the estimate; take more, at several tilts"
-    return Doubt(Cause.TOO_FEW_FRAMES, message)
+    return Doubt(Cause.TOO_FEW_FRAMES, f"{message}. {CHECK_THE_TILTS}" if good >= AMPLE_FRAMES else message)
 
 
 def _only_the_rim_fits(frame_log: FrameLog) -> bool:
@@ -146,6 +146,9 @@ def _of_freedom(pipeline: Pipeline) -> Doubt | None:
     if kalman.fit and np.std(kalman.fit.batch.bias) > allowed_px * pipeline.setup.pixel_size_nm:
         symptom = "fine and coarse detail move differently with the tilt, and not as the lens would move them"
         return _wrong_tilts(symptom, "check the pixel size and the voltage")
+    if kalman.freedom < LEAST_FREEDOM and good >= AMPLE_FRAMES:
+        # A fit uses up so many frames by widening its priors, and what it has widened them for is the better reason.
+        return _of_aberrations(pipeline) or _of_instrument(pipeline) or _too_few(good)
     rough = kalman.levels.get("vibration", 0.0) > 2 * log(ROUGH)
     if kalman.freedom < (ROUGH_FREEDOM if rough else LEAST_FREEDOM):
         return _too_few(good)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from agent.estimation.windowed_filter import WindowedFilter
 from protocols import BadInput
 from sim import Fault
 from tests.agent.estimation.series import expose
@@ -64,6 +65,15 @@ def test_wrong_tilts_are_not_made_to_fit_by_leaving_out_all_but_the_outer_ring(s
     series.assert_honest(series.estimate())
     for tilts in (series.tilts.conj(), series.tilts / 2, series.tilts * 0.8):
         assert_refused(series.estimate(tilts=tilts), "Check that the tilts")
+
+
+@pytest.mark.parametrize(("scale", "cause"), [(0.8, "wrong_tilts"), (1, "too_few_frames")])
+def test_many_frames_that_leave_the_fit_no_freedom_point_to_the_tilts(series, monkeypatch, scale, cause):
+    """Where the fit of wrong tilts ends depends on rounding, so that end is imposed here."""
+    monkeypatch.setattr(WindowedFilter, "freedom", 1.0)
+    result = series.estimate(tilts=scale * series.tilts)
+    assert_refused(result, "Check that the tilts")
+    assert result.cause == cause
 
 
 def test_reversed_tilts_are_noticed_with_no_nominal_cs_too(series):
