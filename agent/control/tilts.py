@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from agent.design.planner import FocusStep, Planner
+from agent.estimation.frame_log import FrameRecord
 from agent.estimation.pipeline import Pipeline
 from protocols import Optics
 from tracker.contrast.window import MOST_FRAMES
@@ -45,8 +46,10 @@ class Tilts:
 
     @property
     def held_back(self) -> float | None:
-        """The ceiling, if large tilts have failed more than once."""
-        return self._ceiling if self._setbacks > 1 and self._ceiling < SHRINK * self._largest else None
+        """The ceiling, if large tilts have failed more than once. Frames that a refit has found since do not count."""
+        entries = self._pipeline.frame_log.entries
+        failed = sum(abs(entry.tilt) > self._ceiling for entry in entries if _has_failed(entry))
+        return self._ceiling if min(self._setbacks, failed) > 1 and self._ceiling < SHRINK * self._largest else None
 
     def next(self, pending: Sequence[complex]) -> complex:
         pipeline = self._pipeline
@@ -69,7 +72,7 @@ class Tilts:
     def learn(self) -> None:
         """From the latest frame. A beam that leaves the view, or an aperture, spoils the large tilts only."""
         recent = self._pipeline.frame_log.entries[-RECENT:]
-        failed = [abs(entry.tilt) for entry in recent if isinstance(entry.found, Mismatch) and entry.exposed]
+        failed = [abs(entry.tilt) for entry in recent if _has_failed(entry)]
         if not isinstance(recent[-1].found, Mismatch):
             self._shrinking = False
             self._ceiling = min(self._largest, self._ceiling * (1 + RECOVERY / max(1, self._setbacks) ** 2))
@@ -108,3 +111,7 @@ class Tilts:
         rows = shifts.jacobian[1:] - shifts.jacobian[0]
         sigmas = np.sqrt(np.abs(((rows @ kalman.belief.covariance) * rows).sum(axis=(1, 2))))
         return float((np.linalg.norm(shifts.value[1:] - shifts.value[0], axis=1) + sigmas).max())
+
+
+def _has_failed(entry: FrameRecord) -> bool:
+    return isinstance(entry.found, Mismatch) and entry.exposed
