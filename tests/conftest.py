@@ -13,6 +13,7 @@ QUICK = [
         "agent/calibration/test_true_units.py",
         "agent/control/test_corrector.py",
         "agent/control/test_policy.py",
+        "agent/control/test_tilts.py",
         "agent/design/test_bound.py",
         "agent/design/test_cost.py",
         "agent/design/test_planner.py",
@@ -55,6 +56,16 @@ def pytest_collection_modifyitems(items):
 def _home_of_shared_fixtures(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TILTLOOP_HOME", str(tmp_path_factory.mktemp("home")))
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _untimed_fft_plans(tmp_path_factory):
+    """FFTW picks plans by timing them, and each rounds differently. With no time to do so it always picks the same."""
+    wisdom = tmp_path_factory.mktemp("cache") / "wisdom"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tracker.fourier.PLANNING_LIMIT_S", 0.0)
+        patch.setattr("tracker.fourier.wisdom_file", lambda: wisdom)
         yield
 
 

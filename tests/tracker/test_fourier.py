@@ -7,12 +7,14 @@ from tracker import fourier
 
 @pytest.fixture
 def wisdom(tmp_path, monkeypatch):
-    """A process that has planned nothing yet, with a cache folder of its own."""
+    """A process that has planned nothing yet, with time to plan and a cache folder of its own."""
     known, path = pyfftw.export_wisdom(), tmp_path / "cache" / "wisdom"
     monkeypatch.setattr(fourier, "wisdom_file", lambda: path)
+    monkeypatch.setattr(fourier, "PLANNING_LIMIT_S", 0.3)
     pyfftw.forget_wisdom()
     fourier._load_wisdom.cache_clear()
     yield path
+    pyfftw.forget_wisdom()
     pyfftw.import_wisdom(known)
 
 
