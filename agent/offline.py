@@ -9,6 +9,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from agent.config import Config, load_config
 from agent.estimation.conclusion import add_frames
@@ -55,9 +56,10 @@ def estimate(
             raise BadInput("times_s needs one time for each tilt, and must not run backwards")
     setup = Setup(float(voltage_kv), float(pixel_size_nm), None if cs_mm is None else 1e6 * cs_mm, method=method)
     observations = _observations(frames, tilts, times)
-    if require_method(method) == "zemlin":
-        return _by_rings(list(observations), settings, setup)
-    result = add_frames(observations, settings, setup)
+    with threadpool_limits(1, "blas"):  # threads slow the filter's small matrices
+        if require_method(method) == "zemlin":
+            return _by_rings(list(observations), settings, setup)
+        result = add_frames(observations, settings, setup)
     if times_s is None:
         result.warnings.append(NO_TIMES.format(settings.pattern.frame_period_s))
     return result

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 pytest_plugins = ["sim.pytest_plugin"]
 pytest.register_assert_rewrite("tests.end_to_end.rig")
@@ -66,6 +67,15 @@ def _untimed_fft_plans(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("tracker.fourier.PLANNING_LIMIT_S", 0.0)
         patch.setattr("tracker.fourier.wisdom_file", lambda: wisdom)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_blas_thread():
+    """As in the program. Idle BLAS threads spin on the other test process's core."""
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, and only loaded ones are limited)
+
+    with threadpool_limits(1):
         yield
 
 

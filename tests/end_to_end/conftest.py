@@ -2,7 +2,6 @@ from contextlib import ExitStack
 
 import pytest
 from msgspec.structs import replace
-from threadpoolctl import threadpool_limits
 
 from scripts.virtual_run import served_with_faults
 from tests.end_to_end.rig import SMALL, Rig
@@ -11,7 +10,7 @@ from tests.end_to_end.rig import SMALL, Rig
 @pytest.fixture
 def serve():
     """`serve(*faults, **changes_to_the_scenario)` gives a `Rig`, served from a thread."""
-    with ExitStack() as stack, threadpool_limits(1):
+    with ExitStack() as stack:
 
         def start(*faults, **changes):
             rig = Rig(replace(SMALL, fault=faults, **changes))

@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from threadpoolctl import threadpool_limits
 
 import agent
 from agent.cli import main
@@ -48,8 +47,7 @@ def tiltloop(tmp_path, monkeypatch, capsys):
         out, err = capsys.readouterr()
         return stopped.value.code, json.loads(out), err
 
-    with threadpool_limits(1):
-        yield run
+    return run
 
 
 @pytest.fixture
