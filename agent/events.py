@@ -48,6 +48,7 @@ class Estimated(_Event, frozen=True, tag="estimate"):
     aberrations: dict[str, Value]
     contrast_share: dict[str, float] = {}  # as in `Result`
     ctf_nm: dict[str, Pair] = {}  # of this frame, as in `FrameResult`
+    tile_weights: list[list[float]] = []  # as in `Result`
 
 
 class Corrected(_Event, frozen=True, tag="correction"):

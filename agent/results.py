@@ -139,6 +139,11 @@ class Result(Record, frozen=True):
     cause: str | None = None  # of a failure, as a name that a program can compare
     dose_e_a2: float | None = None  # of all exposures, in e/Å²; None for a file
     proposed: Proposal | None = None  # of a dry run
+    confirmed: bool = False  # frames after the last correction showed that it is within tolerance
+    beam_tilt_mrad: float | None = None  # the remaining coma as a tilt; None where Cs is unknown or corrected
+    coma_limit_a: float | None = None  # the resolution at which that coma is a phase error of π/4
+    # By row and column of the tiles that cover the frame, 0 to 1: what each was worth against the best one.
+    tile_weights: list[list[float]] = []
     calibration_frames: int | msgspec.UnsetType = msgspec.UNSET  # of a demo that calibrates first; not in `frames`
     truth: Truth | msgspec.UnsetType = msgspec.UNSET
 

@@ -28,6 +28,10 @@ class CarriedState:
     noise_nm2: list[list[float]]
     names: list[str] = field(default_factory=list)
     levels: dict[str, float] = field(default_factory=dict)
+    time_s: float | None = None  # of its last frame, by the frames' clock
+    pause_s: float = 0.0  # since then, by the agent's clock
+    stage_moved: bool = False  # so little is known of the specimen's height
+    focus_moved_nm: float = 0.0  # by someone else, since then
 
 
 @dataclass(frozen=True)
