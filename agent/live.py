@@ -14,11 +14,11 @@ from typing import TypeAlias
 from threadpoolctl import threadpool_limits
 
 from agent.config import Config, load_config
-from agent.control.calibration_file import load_calibrations
 from agent.control.commands import method_named
 from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.events import Consumer, EventStream
+from agent.microscope.calibration_file import load_calibrations
 from agent.results import Result
 from agent.site import Site, site_for
 from protocols import BadInput, Driver

@@ -17,7 +17,7 @@ from protocols.home import home
 from protocols.settings import Section, read_toml, settings_text, validate
 
 if TYPE_CHECKING:
-    from agent.control.calibration_file import Calibrations
+    from agent.microscope.calibration_file import Calibrations
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class Site:
 
     def calibrations(self) -> Calibrations | None:
         """Returns what the calibration file holds, or None if the site names none."""
-        from agent.control.calibration_file import load_calibrations
+        from agent.microscope.calibration_file import load_calibrations
 
         try:
             return load_calibrations(self.calibration) if self.calibration else None

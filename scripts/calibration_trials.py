@@ -17,10 +17,10 @@ from virtual_run import align, served
 
 from agent.calibration.procedure import calibrate
 from agent.config import Config
-from agent.control.calibration_file import Calibration, Calibrations
 from agent.control.session import Job
 from agent.events import EventStream
 from agent.labs import Lab, lab_config
+from agent.microscope.calibration_file import Calibration, Calibrations
 from protocols import Driver, Knob, NoEstimate
 from protocols.client import Client, run_async
 from protocols.drivers.detwin import DeTwin

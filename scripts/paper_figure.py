@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from agent.design.pattern import Design
+from agent.paper.design.pattern import Design
 from protocols.arrays import Reals
 
 # Okabe and Ito's, which colour-blind readers tell apart.

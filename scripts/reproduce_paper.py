@@ -17,11 +17,11 @@ from paper_figure import draw
 from threadpoolctl import threadpool_limits
 
 from agent.config import Config, Noise, ProcessNoise, load_config
-from agent.design.baselines import random_points
-from agent.design.method import Search, SearchMethod
-from agent.design.pattern import Design, design_pattern
-from agent.design.problem import Problem
-from agent.estimation.kalman import Step, run_filter
+from agent.paper.design.baselines import random_points
+from agent.paper.design.method import Search, SearchMethod
+from agent.paper.design.pattern import Design, design_pattern
+from agent.paper.design.problem import Problem
+from agent.paper.kalman import Step, run_filter
 from protocols.aberrations import basis
 from protocols.arrays import Complexes, Reals
 

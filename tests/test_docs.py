@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 from agent.cli import app
 from agent.config import load_config
-from agent.control.calibration_file import load_calibrations
 from agent.estimation.snapshot import Cause
+from agent.microscope.calibration_file import load_calibrations
 from protocols.settings import NonNegative, Section
 from scripts import write_reference
 from sim.__main__ import app as sim_app

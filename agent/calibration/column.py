@@ -8,9 +8,9 @@ from concurrent.futures import Executor
 from typing import ParamSpec, TypeVar
 
 from agent.config import Config
-from agent.control.controls import MARGIN, Controls
-from agent.control.response import PROBE_TILT
 from agent.estimation.observation import Observation
+from agent.microscope.controls import MARGIN, Controls
+from agent.microscope.response import PROBE_TILT
 from protocols import Knob, NoEstimate
 
 P = ParamSpec("P")

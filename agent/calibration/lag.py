@@ -6,8 +6,8 @@ from math import log
 
 from agent.calibration.column import UncalibratedColumn, Unmeasured
 from agent.calibration.series import CalibrationSeries
-from agent.control.response import PROBE_TILT
 from agent.estimation.observation import KnobTrial
+from agent.microscope.response import PROBE_TILT
 from protocols import Knob, NoEstimate
 
 SETTLED = 2e-4  # of a step: the largest swings of a run move the image by 50 nm, and a stage shakes by 0.01 nm

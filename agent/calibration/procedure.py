@@ -11,13 +11,13 @@ from agent.calibration.column import Misfit, OnFrame, UncalibratedColumn, Unmeas
 from agent.calibration.lag import LONGEST_S, Unsettled
 from agent.calibration.stages import measure
 from agent.config import Config
-from agent.control.calibration_file import Calibration
-from agent.control.controls import Controls, with_knobs
-from agent.control.readback import knobs_astray
-from agent.control.response import PROBE_TILT, Behaviour, Response
 from agent.control.signals import stop_on_signals
 from agent.control.stopping import until_stopped
 from agent.events import EventStream, Notice
+from agent.microscope.calibration_file import Calibration
+from agent.microscope.controls import Controls, with_knobs
+from agent.microscope.readback import knobs_astray
+from agent.microscope.response import PROBE_TILT, Behaviour, Response
 from agent.recording.journal import journal_entry
 from agent.results import KnobChange
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate

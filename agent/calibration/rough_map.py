@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.calibration.column import UncalibratedColumn, Unmeasured
-from agent.control.response import MOST_UNEVEN, PROBE_TILT, LinearMap
 from agent.estimation.observation import Observation
 from agent.estimation.regression import Regression, Tail, learn
+from agent.microscope.response import MOST_UNEVEN, PROBE_TILT, LinearMap
 from protocols import Knob, NoEstimate
 from tracker import track
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from agent.calibration.column import Misfit, UncalibratedColumn, Unmeasured
 from agent.calibration.rough_map import RoughMap
-from agent.control.controls import with_knobs
-from agent.control.response import PROBE_TILT, LinearMap
 from agent.control.tilts import Tilts
 from agent.estimation.observation import KnobTrial, Known, Setup
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.snapshot import Cause
 from agent.estimation.states import PROBE_MAP, UNCALIBRATED, gain_of
 from agent.estimation.validity import LEAST_FRAMES, check_validity
+from agent.microscope.controls import with_knobs
+from agent.microscope.response import PROBE_TILT, LinearMap
 from agent.results import pair
 from protocols import Knob, Optics
 from protocols.arrays import Reals

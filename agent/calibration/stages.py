@@ -11,9 +11,9 @@ from agent.calibration.column import UncalibratedColumn
 from agent.calibration.lag import backlash, settling
 from agent.calibration.rough_map import GROWTH, RoughMap, require_even, rough_map
 from agent.calibration.series import CalibrationSeries
-from agent.control.response import MOST_UNEVEN, PROBE_TILT, Behaviour, Response
 from agent.estimation.observation import Known
 from agent.estimation.states import PIXEL
+from agent.microscope.response import MOST_UNEVEN, PROBE_TILT, Behaviour, Response
 from protocols import Knob, NoEstimate
 from protocols.aberrations import wavelength_nm
 from tracker.contrast.tiles import largest_defocus_nm

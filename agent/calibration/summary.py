@@ -6,8 +6,8 @@ from cmath import phase
 from collections.abc import Iterator
 from math import degrees, hypot
 
-from agent.control.calibration_file import Calibration
-from agent.control.response import Response
+from agent.microscope.calibration_file import Calibration
+from agent.microscope.response import Response
 
 GOOD_ENOUGH = 3e-3  # of the tilt map
 

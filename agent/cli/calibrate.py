@@ -34,7 +34,7 @@ def calibrate(
     from agent.calibration.procedure import calibrate_at
     from agent.calibration.summary import summarise_calibration
     from agent.config import load_config
-    from agent.control.calibration_file import add_calibration, require_addable
+    from agent.microscope.calibration_file import add_calibration, require_addable
     from protocols.client import run_async
 
     settings, site = load_config(config), site_for(connect, keys)

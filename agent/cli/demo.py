@@ -20,7 +20,7 @@ from protocols import BadInput
 
 if TYPE_CHECKING:
     from agent.config import Config
-    from agent.control.calibration_file import Calibration
+    from agent.microscope.calibration_file import Calibration
 
 SETTINGS = {"epilog": "Example: tiltloop demo --seed 3 --specimen carbon"}
 CALIBRATION_FILE = "calibration.toml"
@@ -62,10 +62,10 @@ def demo(
 
     from agent.cli.summary import print_result
     from agent.config import load_config
-    from agent.control.calibration_file import Calibrations, add_calibration
     from agent.control.commands import align_at
     from agent.control.session import Job
     from agent.demo import demo_microscope, import_report_meanwhile, new_folder, save_scored
+    from agent.microscope.calibration_file import Calibrations, add_calibration
     from agent.recording.recorder import require_new
     from agent.results import Truth
     from protocols.client import run_async

@@ -12,12 +12,12 @@ import typer
 
 from agent.cli.options import ConfigFile, Json, Seed
 from agent.cli.output import print_json, printable
-from agent.design.method import DEFAULT_HORIZON, DEFAULT_STARTS, MAX_HORIZON, MAX_STARTS, Search, SearchMethod
+from agent.paper.design.method import DEFAULT_HORIZON, DEFAULT_STARTS, MAX_HORIZON, MAX_STARTS, Search, SearchMethod
 from protocols.errors import BadInput
 
 if TYPE_CHECKING:
-    from agent.design.pattern import Design
-    from agent.design.problem import OnStage
+    from agent.paper.design.pattern import Design
+    from agent.paper.design.problem import OnStage
 
 SETTINGS = {"epilog": "Example: tiltloop design --out tilts.csv"}
 
@@ -52,9 +52,9 @@ def design(
 ) -> None:
     """Design a tilt pattern, and say how far it is from the best possible."""
     from agent.config import load_config
-    from agent.design.pattern import design_pattern, evaluate_pattern
     from agent.files.saving import check_output_path
     from agent.files.tilt_table import read_tilt_table, write_tilt_table
+    from agent.paper.design.pattern import design_pattern, evaluate_pattern
 
     if tilts and (method, horizon, starts, warm_starts) != (None, None, None, None):
         raise BadInput("--tilts rates a table as it is; leave out --method, --horizon, --starts and --warm-starts")

@@ -23,7 +23,7 @@ def noise(
     from agent.config import load_config, to_toml
     from agent.display.words import counted
     from agent.files.saving import check_output_path, save_bytes
-    from agent.noise import pooled_noise
+    from agent.paper.noise import pooled_noise
     from agent.recording import open_recording
 
     settings, recordings = load_config(config) if config else None, [open_recording(folder) for folder in folders]

@@ -28,7 +28,7 @@ def restore(
     as_json: Json = False,
 ) -> None:
     """Put the knobs back to where they stood before a run."""
-    from agent.control.restore import latest_undo, recorded_undo, restore_optics
+    from agent.microscope.restore import latest_undo, recorded_undo, restore_optics
     from agent.recording import layout, open_recording
     from protocols.client import Client, run_async
 

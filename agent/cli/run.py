@@ -38,10 +38,10 @@ def run(
     """Measure and correct defocus, astigmatism and coma."""
     from agent.cli.summary import print_result
     from agent.config import load_config
-    from agent.control.calibration_file import load_calibrations
     from agent.control.commands import align_at
     from agent.control.session import Job
     from agent.files.export import check_output_path, save_result
+    from agent.microscope.calibration_file import load_calibrations
     from agent.recording.recorder import require_new
     from agent.site import site_for
     from protocols.client import run_async

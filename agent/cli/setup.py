@@ -23,7 +23,7 @@ from protocols.options import DEFAULT_ADDRESS, Keys
 
 if TYPE_CHECKING:
     from agent.config import Config
-    from agent.control.calibration_file import Calibration
+    from agent.microscope.calibration_file import Calibration
     from agent.results import Result
     from protocols.conformance import CheckResult
 
@@ -46,8 +46,8 @@ def setup(
     """
     from agent.cli.setup_moves import moves_of_calibration, moves_of_check, moves_of_measurement
     from agent.config import load_config
-    from agent.control.calibration_file import add_calibration, require_addable
     from agent.control.signals import interrupt_on_signals
+    from agent.microscope.calibration_file import add_calibration, require_addable
 
     settings, site, dialogue = load_config(config), site_for(connect, keys), _Dialogue(yes, as_json)
     kept, untested = site.calibration or site_path().with_name(CALIBRATION_FILE), site_path().with_name(UNTESTED_FILE)
@@ -159,10 +159,10 @@ def _calibrate(site: Site, config: Config, dialogue: _Dialogue) -> Calibration:
 
 
 def _measure(site: Site, config: Config, calibration: Path, dialogue: _Dialogue) -> Result:
-    from agent.control.calibration_file import load_calibrations
     from agent.control.commands import align_at
     from agent.control.session import Job
     from agent.display.summary import summarise
+    from agent.microscope.calibration_file import load_calibrations
     from protocols.client import run_async
 
     job = Job(config, measure_only=True, calibrations=load_calibrations(calibration), journal=True)

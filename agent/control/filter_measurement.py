@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from agent.control.planner import NO_STEP, FocusStep
 from agent.control.policy import VERIFYING_FRAMES
 from agent.control.session import Session
 from agent.control.tilts import Tilts
-from agent.design.planner import NO_STEP, FocusStep
 from agent.estimation import conclusion
 from agent.estimation.observation import Observation
 from agent.estimation.pipeline import Pipeline

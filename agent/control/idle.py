@@ -7,7 +7,7 @@ import time
 from datetime import datetime
 
 from agent.config import Watch
-from agent.control.readback import knobs_astray, mode_change
+from agent.microscope.readback import knobs_astray, mode_change
 from protocols import Description, Status
 
 

@@ -8,8 +8,8 @@ from typing import Protocol
 
 from agent.control.chance import chance_outside, least_tolerance
 from agent.control.corrector import SIGNIFICANT, USABLE_GAIN, Corrector, Estimate
+from agent.control.planner import NO_STEP, FocusStep
 from agent.control.session import Session
-from agent.design.planner import NO_STEP, FocusStep
 from agent.estimation.snapshot import Cause, Snapshot
 from protocols import Knob
 

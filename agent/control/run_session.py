@@ -10,11 +10,11 @@ from typing import Protocol
 
 import msgspec
 
-from agent.control.dose import Dose, DoseLimitedColumn, DoseSpent
 from agent.control.dry_run import with_proposal
 from agent.control.session import Job, Session
 from agent.control.stopping import until_stopped
 from agent.events import EventStream, Finished, Started
+from agent.microscope.dose import Dose, DoseLimitedColumn, DoseSpent
 from agent.recording.journal import journal_entry
 from agent.recording.recorder import Recorder
 from agent.results import KnobChange, Outcome, Result

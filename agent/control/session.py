@@ -13,12 +13,12 @@ from typing import ParamSpec, TypeVar
 import msgspec
 
 from agent.config import Config
-from agent.control.calibration_file import Calibrations
-from agent.control.controls import Moves
-from agent.control.dose import DoseLimitedColumn
-from agent.control.readback import Interference
 from agent.estimation.observation import CarriedState, Observation, Setup
 from agent.events import Corrected, Estimated, Event, EventStream, Notice, Prediction, Tracked
+from agent.microscope.calibration_file import Calibrations
+from agent.microscope.controls import Moves
+from agent.microscope.dose import DoseLimitedColumn
+from agent.microscope.readback import Interference
 from agent.recording.journal import EntryWriter
 from agent.recording.recorder import Recorder
 from agent.results import Correction, KnobChange

@@ -10,8 +10,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from agent.control.corrector import SIGNIFICANT
+from agent.control.planner import NO_STEP, FocusStep
 from agent.control.session import Session
-from agent.design.planner import NO_STEP, FocusStep
 from agent.estimation.observation import Observation
 from agent.estimation.snapshot import Cause, Doubt, Gain, Snapshot
 from agent.events import Estimated, Event, Flagged, Tracked

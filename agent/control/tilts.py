@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from agent.design.planner import FocusStep, Planner
+from agent.control.planner import FocusStep, Planner
 from agent.estimation.frame_log import FrameRecord
 from agent.estimation.pipeline import Pipeline
 from protocols import Optics

@@ -11,17 +11,17 @@ from pathlib import Path
 
 import msgspec
 
-from agent.control.calibration_file import NotCalibrated
 from agent.control.filter_measurement import FilterMeasurement
 from agent.control.idle import IdleCheck
 from agent.control.loop import Loop
-from agent.control.readback import knobs_astray, mode_change
 from agent.control.run_session import run_session
 from agent.control.session import Job, Session
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.snapshot import Cause
 from agent.estimation.warm_start import warm_start
 from agent.events import EventStream, Notice
+from agent.microscope.calibration_file import NotCalibrated
+from agent.microscope.readback import knobs_astray, mode_change
 from agent.recording.numbered import NumberedRecordings
 from agent.results import KnobChange, Result
 from protocols import Busy, Description, Knob, MicroscopeError, NoEstimate, Optics, Status, Unreachable

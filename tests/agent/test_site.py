@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from agent.config import Config
-from agent.control.calibration_file import load_calibrations
 from agent.control.session import Job
 from agent.display.progress import ProgressLine
+from agent.microscope.calibration_file import load_calibrations
 from agent.site import Site, save_site, site_for, site_path
 from protocols import BadInput
 from tests.protocols.bench import Bench
@@ -80,7 +80,7 @@ def test_saving_keeps_what_it_replaces_and_paths_hold_from_any_folder(site, tmp_
     ],
 )
 def test_a_sites_calibration_does_not_stop_a_run_that_needs_none(changes, options, kept):
-    file = load_calibrations(Path(__file__).parent / "calibration" / "version-1.toml")
+    file = load_calibrations(Path(__file__).parent / "microscope" / "version-1.toml")
     job = Job(Config(), calibrations=file, **{"from_site": True} | options)
     assert job.on(replace(Bench().describe(), **changes)).calibrations is (file if kept else None)
 

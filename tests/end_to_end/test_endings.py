@@ -6,10 +6,10 @@ import time
 import pytest
 
 from agent.control.commands import method_named
+from agent.control.planner import FocusStep
 from agent.control.policy import Decision, Policy
 from agent.control.run_session import run_session
 from agent.control.session import Job
-from agent.design.planner import FocusStep
 from agent.events import Corrected, EventStream
 from agent.recording import open_recording
 from agent.results import KnobChange

@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from agent.config import Pattern, load_config
-from agent.control.restore import restore_optics
+from agent.microscope.restore import restore_optics
 from agent.offline import replay
 from agent.recording import open_recording, recorder
 from agent.results import KnobChange

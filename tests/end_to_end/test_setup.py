@@ -14,8 +14,8 @@ import agent
 from agent.cli import main
 from agent.cli.keys import keys as make_keys
 from agent.config import Config, Pattern, to_toml
-from agent.control.calibration_file import Calibration, add_calibration, load_calibrations
-from agent.control.response import Behaviour, LinearMap, Response
+from agent.microscope.calibration_file import Calibration, add_calibration, load_calibrations
+from agent.microscope.response import Behaviour, LinearMap, Response
 from agent.site import Site, save_site, site_for, site_path
 from protocols import Knob, Optics
 from protocols.conformance import run_checks

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from agent.control.controls import Controls
-from agent.control.readback import Interference
+from agent.microscope.controls import Controls
+from agent.microscope.readback import Interference
 from protocols import Knob, MicroscopeError, Unreachable
 from protocols.client import Client
 from sim import Camera, Scenario, VirtualMicroscope

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from agent.control.controls import Controls
-from agent.control.readback import Interference
-from agent.control.rounding import Rounding
+from agent.microscope.controls import Controls
+from agent.microscope.readback import Interference
+from agent.microscope.rounding import Rounding
 from protocols import Knob, KnobLimit
 
 JEOL_NM = 5.8

@@ -15,9 +15,9 @@ import pytest
 from agent.config import Config
 from agent.config import Watch as WatchSettings
 from agent.control import watch
-from agent.control.controls import Controls
 from agent.control.session import Job
 from agent.events import EventStream
+from agent.microscope.controls import Controls
 from protocols import BadInput, Busy, Knob, MicroscopeError, Optics, Refused, Unreachable, wire
 from protocols.conformance import Probe, checks, run_checks
 from protocols.drivers import serialem_tilt

@@ -15,14 +15,14 @@ from msgspec import structs
 
 from agent.calibration.procedure import calibrate
 from agent.config import Config, Limits, Pattern, Watch
-from agent.control.calibration_file import Calibrations, load_calibrations
 from agent.control.commands import method_named
-from agent.control.restore import restore_optics
 from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.control.watch import WatchLoop
 from agent.estimation.conclusion import add_frames
 from agent.events import EventStream, Finished, Notice
+from agent.microscope.calibration_file import Calibrations, load_calibrations
+from agent.microscope.restore import restore_optics
 from agent.recording import open_recording
 from agent.results import distances, pair
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate, Optics

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 
 from agent.config import Config
+from agent.control.planner import NO_STEP
 from agent.control.policy import Policy
-from agent.design.planner import NO_STEP
 from agent.estimation.snapshot import Cause, Doubt, Snapshot
 from agent.results import Value
 from protocols import Knob, Optics

@@ -9,11 +9,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from agent.config import Config, Noise
-from agent.estimation.batch import InstrumentModel, ShiftSample
-from agent.estimation.em import ShiftSeries, learn_noise
-from agent.estimation.steps import kalman_steps
-from agent.estimation.warm_start import initial_state
-from agent.estimation.windowed_filter import WindowedFilter
+from agent.paper.em import learn_noise
+from agent.paper.recorded import shift_series, with_stage_jumps
 from agent.recording import Recording
 from agent.results import Pair, Record
 from protocols import BadInput
@@ -42,8 +39,10 @@ def pooled_noise(recordings: Sequence[Recording], config: Config | None) -> Nois
         raise BadInput(f"{twice}: is named twice, which would count its frames double")
     if rings := next((each for each in recordings if each.result and each.result.method == "zemlin"), None):
         raise BadInput(f"{rings.folder}: is a run by Thon rings, which measures no shifts; leave it out")
-    runs = [run for recording in recordings if (run := _run(recording, config or recording.config))]
-    fit = learn_noise(runs, np.array((config or recordings[0].config).noise.matrix()))
+    guess = np.array((config or recordings[0].config).noise.matrix())
+    series = [shift_series(recording, config or recording.config) for recording in recordings]
+    runs = [with_stage_jumps(run, guess) for run in series if any(step.shift is not None for step in run.steps)]
+    fit = learn_noise(runs, guess)
     (xx, xy), (_, yy) = fit.covariance.tolist()
     used = sum(step.shift is not None for run in runs for step in run.steps)
     return NoiseReport(
@@ -58,16 +57,3 @@ def pooled_noise(recordings: Sequence[Recording], config: Config | None) -> Nois
         iterations=len(fit.log_likelihoods) - 1,
         converged=fit.converged,
     )
-
-
-def _run(recording: Recording, config: Config) -> ShiftSeries | None:
-    instrument = InstrumentModel(config, recording.setup)
-    kalman = WindowedFilter(instrument, initial_state(instrument.states, recording.setup.carried), {})
-    for observation, frame in zip(recording.observations(with_pixels=False), recording.frames, strict=False):
-        if frame.flagged or frame.shift_x_nm is None:
-            kalman.skip(kalman.forecast(ShiftSample(kalman.last.time_s if kalman.last else np.nan, observation.optics)))
-        else:
-            shift, own = np.array([frame.shift_x_nm, frame.shift_y_nm]), (frame.sigma_nm or 0.0) ** 2 * np.eye(2)
-            kalman.offer(kalman.forecast(ShiftSample(observation.time_s, observation.optics)), shift, own)
-    fit = kalman.refit()  # finds the stage's jumps again
-    return ShiftSeries(*kalman_steps(fit)[:2]) if fit else None

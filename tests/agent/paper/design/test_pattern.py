@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 
 from agent.config import Noise, ProcessNoise
-from agent.design.baselines import lissajous_points, random_points
-from agent.design.method import Search, SearchMethod
-from agent.design.pattern import design_pattern, evaluate_pattern
-from agent.design.problem import Problem
-from agent.design.weights import state_weights
+from agent.paper.design.baselines import lissajous_points, random_points
+from agent.paper.design.method import Search, SearchMethod
+from agent.paper.design.pattern import design_pattern, evaluate_pattern
+from agent.paper.design.problem import Problem
+from agent.paper.design.weights import state_weights
 from protocols import BadInput
-from tests.agent.design.problems import config
+from tests.agent.paper.design.problems import config
 
 
 @pytest.fixture
 def few_restarts(monkeypatch):
-    monkeypatch.setattr("agent.design.sequence.MAX_RESTARTS", 1)
+    monkeypatch.setattr("agent.paper.design.sequence.MAX_RESTARTS", 1)
 
 
 @pytest.mark.parametrize(

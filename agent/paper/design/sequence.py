@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from agent.design.bound import Relaxation
-from agent.design.information import InformationCost
-from agent.design.polar import polar_grid, polish
-from agent.design.problem import OnStage, Problem, silent
-from agent.design.window import Window
+from agent.paper.design.bound import Relaxation
+from agent.paper.design.information import InformationCost
+from agent.paper.design.polar import polar_grid, polish
+from agent.paper.design.problem import OnStage, Problem, silent
+from agent.paper.design.window import Window
 from protocols.arrays import Complexes
 
 GREEDY_POINTS = polar_grid(10, 32)  # coarse, since the polish moves every tilt anyway

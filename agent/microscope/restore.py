@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 
-from agent.control.controls import Controls, with_knobs
-from agent.control.readback import knobs_astray
+from agent.microscope.controls import Controls, with_knobs
+from agent.microscope.readback import knobs_astray
 from agent.recording import Recording, journal, layout, open_recording
 from agent.recording.numbered import numbered
 from agent.results import KnobChange

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from agent.calibration.summary import summarise_calibration
-from agent.control.calibration_file import Calibration, add_calibration, load_calibrations, require_addable
-from agent.control.response import Behaviour, LinearMap, Response
+from agent.microscope.calibration_file import Calibration, add_calibration, load_calibrations, require_addable
+from agent.microscope.response import Behaviour, LinearMap, Response
 from protocols import BadInput, Mode
 from tests.protocols.bench import Bench
 

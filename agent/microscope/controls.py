@@ -9,10 +9,10 @@ from dataclasses import replace
 from math import ceil
 from typing import Any
 
-from agent.control.readback import Readback
-from agent.control.response import PROBE_TILT
-from agent.control.rounding import Rounding
 from agent.estimation.observation import Observation
+from agent.microscope.readback import Readback
+from agent.microscope.response import PROBE_TILT
+from agent.microscope.rounding import Rounding
 from agent.recording.journal import EntryWriter
 from protocols import Frame, FrameLost, Knob, Optics
 from protocols.client import Client

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from agent.design.baselines import random_points
-from agent.design.information import InformationCost
-from agent.design.problem import Problem
-from agent.design.window import Window
-from tests.agent.design.problems import WALKS, config
+from agent.paper.design.baselines import random_points
+from agent.paper.design.information import InformationCost
+from agent.paper.design.problem import Problem
+from agent.paper.design.window import Window
+from tests.agent.paper.design.problems import WALKS, config
 
 TIMES = np.cumsum([5, 0.1, 0.3, 0.1, 0.0, 0.7, 0.2, 0.1, 0.4, 0.1, 0.1, 0.2])
 POINTS = random_points(np.random.default_rng(1), len(TIMES))

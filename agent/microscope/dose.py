@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from agent.control.column import CalibratedColumn
 from agent.estimation.observation import Observation
+from agent.microscope.column import CalibratedColumn
 from agent.recording.journal import EntryWriter
 from protocols import NoEstimate
 

@@ -12,9 +12,9 @@ from math import cos, pi
 
 import numpy as np
 
-from agent.design.information import InformationCost
-from agent.design.polar import polar_grid
-from agent.design.problem import OnStage, Problem, silent
+from agent.paper.design.information import InformationCost
+from agent.paper.design.polar import polar_grid
+from agent.paper.design.problem import OnStage, Problem, silent
 from protocols.aberrations import tilt_monomials
 from protocols.arrays import Complexes, Reals
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from agent.design.problem import Problem
+from agent.paper.design.problem import Problem
 from protocols.arrays import Complexes, Reals
 
 

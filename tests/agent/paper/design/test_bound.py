@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from agent.config import Config, Model, Noise, Pattern
-from agent.design import bound
-from agent.design.baselines import random_points
-from agent.design.problem import Problem
-from agent.design.sequence import whole_sequence
-from tests.agent.design.problems import WALKS, config
+from agent.paper.design import bound
+from agent.paper.design.baselines import random_points
+from agent.paper.design.problem import Problem
+from agent.paper.design.sequence import whole_sequence
+from tests.agent.paper.design.problems import WALKS, config
 
 
 def test_the_bound_meets_an_optimum_known_in_closed_form():
@@ -21,7 +21,7 @@ def test_the_bound_meets_an_optimum_known_in_closed_form():
 def test_the_bound_holds_however_roughly_the_relaxation_is_solved(process_noise, monkeypatch):
     problem = Problem.of(config(order=3, frames=16, ramp_frames=2, process_noise=process_noise))
     relaxation = bound.relax(problem)
-    monkeypatch.setattr("agent.design.sequence.MAX_RESTARTS", 2)
+    monkeypatch.setattr("agent.paper.design.sequence.MAX_RESTARTS", 2)
     reached = problem.cost(whole_sequence(problem, relaxation, np.random.default_rng(0)))
     assert relaxation.lower_bound <= reached
     monkeypatch.setattr(bound, "RINGS", 1)

@@ -13,9 +13,9 @@ import msgspec
 import tomli_w
 from msgspec import Meta
 
-from agent.control.response import MOST_UNEVEN, PROBE_TILT, Behaviour, LinearMap, Response
 from agent.estimation.observation import Known
 from agent.files.saving import check_output_path, save_bytes
+from agent.microscope.response import MOST_UNEVEN, PROBE_TILT, Behaviour, LinearMap, Response
 from protocols import BadInput, Description, Knob, Mode
 from protocols.identity import instrument_mismatch
 from protocols.settings import Positive, Section, read_text, read_toml, validate

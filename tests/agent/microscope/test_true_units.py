@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from agent.config import Limits
-from agent.control.calibration_file import load_calibrations
-from agent.control.column import CalibratedColumn
+from agent.microscope.calibration_file import load_calibrations
+from agent.microscope.column import CalibratedColumn
 from protocols import Knob
 from protocols.client import Client
 from tests.protocols.bench import Bench, serving

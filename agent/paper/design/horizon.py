@@ -6,10 +6,10 @@ from math import ceil
 
 import numpy as np
 
-from agent.design.baselines import random_points
-from agent.design.polar import descend, polish
-from agent.design.problem import OnStage, Problem, silent
-from agent.design.window import Window
+from agent.paper.design.baselines import random_points
+from agent.paper.design.polar import descend, polish
+from agent.paper.design.problem import OnStage, Problem, silent
+from agent.paper.design.window import Window
 from protocols.arrays import Complexes
 
 # The starts race. Per round: the best share of them that goes on, and its iterations. The winner is then polished.

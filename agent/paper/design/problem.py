@@ -14,10 +14,10 @@ from typing import TypeAlias
 import numpy as np
 
 from agent.config import Config
-from agent.design.polar import polar_grid
-from agent.design.weights import state_weights
-from agent.estimation import kalman
-from agent.estimation.model import StateModel
+from agent.paper import kalman
+from agent.paper.design.polar import polar_grid
+from agent.paper.design.weights import state_weights
+from agent.paper.model import StateModel
 from protocols.aberrations import tilt_monomials
 from protocols.arrays import Complexes, Reals
 

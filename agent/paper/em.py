@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.estimation.kalman import Belief, Step, run_filter, smooth
+from agent.paper.kalman import Belief, Step, run_filter, smooth
 from protocols.arrays import Reals
 from protocols.errors import NoEstimate
 

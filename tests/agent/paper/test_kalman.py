@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from agent.config import Config, ProcessNoise
-from agent.estimation.kalman import Belief, Step, Transition, run_filter, smooth
-from agent.estimation.model import StateModel
+from agent.paper.kalman import Belief, Step, Transition, run_filter, smooth
+from agent.paper.model import StateModel
 
 NOISE = np.array([[2e-4, 5e-5], [5e-5, 1e-4]])
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 from math import hypot
 
 from agent.config import Limits
-from agent.control.controls import MARGIN, Controls, Moves, with_knobs
-from agent.control.response import PROBE_TILT, Behaviour, Response
 from agent.estimation.observation import Known, Observation, Setup
 from agent.estimation.states import gain_of
+from agent.microscope.controls import MARGIN, Controls, Moves, with_knobs
+from agent.microscope.response import PROBE_TILT, Behaviour, Response
 from protocols import Knob, KnobLimit, Optics
 from protocols.client import Client
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from agent.config import Config
-from agent.design.planner import Planner
+from agent.control.planner import Planner
 from agent.estimation.batch import InitialState, InstrumentModel, ShiftSample
 from agent.estimation.observation import Setup
 from agent.estimation.windowed_filter import WindowedFilter

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from agent.config import Config
-from agent.design.baselines import lissajous_points, random_points
-from agent.design.bound import relax
-from agent.design.horizon import receding_horizon
-from agent.design.information import InformationCost
-from agent.design.method import Search, SearchMethod
-from agent.design.problem import OnStage, Problem, even_times, silent
-from agent.design.sequence import whole_sequence
-from agent.estimation.kalman import BEYOND_PRECISION
+from agent.paper.design.baselines import lissajous_points, random_points
+from agent.paper.design.bound import relax
+from agent.paper.design.horizon import receding_horizon
+from agent.paper.design.information import InformationCost
+from agent.paper.design.method import Search, SearchMethod
+from agent.paper.design.problem import OnStage, Problem, even_times, silent
+from agent.paper.design.sequence import whole_sequence
+from agent.paper.kalman import BEYOND_PRECISION
 from agent.results import Pair, Record
 from protocols.arrays import Complexes, Reals
 from protocols.errors import BadInput

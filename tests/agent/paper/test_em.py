@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from agent.config import Config, ProcessNoise
-from agent.estimation import em
-from agent.estimation.kalman import Belief, Step, Transition
-from agent.estimation.model import StateModel
+from agent.paper import em
+from agent.paper.kalman import Belief, Step, Transition
+from agent.paper.model import StateModel
 from protocols import NoEstimate
 
 MODEL = StateModel(Config(), 2.7e6, ProcessNoise())

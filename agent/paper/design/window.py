@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from agent.design.problem import Problem
-from agent.estimation import kalman
+from agent.paper import kalman
+from agent.paper.design.problem import Problem
 from protocols.aberrations import tilt_expansion
 from protocols.arrays import Complexes, Reals
 

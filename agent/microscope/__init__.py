@@ -1,0 +1,1 @@
+"""What speaks to the microscope: true units, limits, readback, rounding and dose."""
