@@ -78,8 +78,9 @@ decode_event: Callable[[bytes], Event] = msgspec.json.Decoder(Event).decode
 
 def corrections_in(events: Iterable[Event]) -> list[Correction]:
     """Each as it last stood."""
-    latest = {each.correction.after_frame: each.correction for each in events if isinstance(each, Corrected)}
-    return list(latest.values())
+    stated = (each.correction for each in events if isinstance(each, Corrected))
+    latest = {(each.after_frame, not each.focus_step): each for each in stated}
+    return [latest[key] for key in sorted(latest)]
 
 
 @dataclass(frozen=True, eq=False)

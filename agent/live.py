@@ -11,12 +11,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
-from threadpoolctl import threadpool_limits
-
 from agent.config import Config, load_config
-from agent.control.commands import method_named
+from agent.control.methods import method_named
 from agent.control.run_session import run_session
 from agent.control.session import Job
+from agent.control.threads import in_thread, one_blas_thread
 from agent.events import Consumer, EventStream
 from agent.microscope.calibration_file import load_calibrations
 from agent.results import Result
@@ -65,7 +64,11 @@ async def align_async(
         journal=True,
         from_site=not calibration,
     )
-    async with _address_of(microscope) as address, Client.connect(address, site.keys) as client:
+    async with (
+        in_thread(one_blas_thread),
+        _address_of(microscope) as address,
+        Client.connect(address, site.keys) as client,
+    ):
         return await run_session(client, job, loop, EventStream([on_event] if on_event else []), asyncio.Event())
 
 
@@ -105,8 +108,7 @@ def align(
         started.set_result((asyncio.get_running_loop(), task))
         return await task
 
-    # Threaded BLAS slows the filter's small matrices.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(1, "tiltloop") as thread:
+    with ThreadPoolExecutor(1, "tiltloop") as thread:
         running = thread.submit(lambda: run_async(run()))
         try:
             while not wait([running], WAKE_S).done:

@@ -18,6 +18,7 @@ from agent.events import corrections_in
 from agent.files.metadata import require_possible
 from agent.files.tilt_table import MAX_TILT
 from agent.recording import Recording
+from agent.resolution import with_coma_in_users_terms
 from agent.results import Result
 from protocols import BadInput, Optics
 from protocols.arrays import Reals
@@ -59,7 +60,7 @@ def estimate(
     with threadpool_limits(1, "blas"):  # threads slow the filter's small matrices
         if require_method(method) == "zemlin":
             return _by_rings(list(observations), settings, setup)
-        result = add_frames(observations, settings, setup)
+        result = with_coma_in_users_terms(add_frames(observations, settings, setup), setup.cs_nm)
     if times_s is None:
         result.warnings.append(NO_TIMES.format(settings.pattern.frame_period_s))
     return result
@@ -88,6 +89,7 @@ def replay(
         result = add_frames(
             (replace(each, after_review=each.after_review and own != "zemlin") for each in exposures), settings, known
         )
+    result = with_coma_in_users_terms(result, known.cs_nm)
     sources = {name: "option" if name in given else "recording" for name in ("voltage_kv", "pixel_size_nm")}
     return msgspec.structs.replace(result, corrections=corrections_in(recording.events()), sources=sources)
 
@@ -99,9 +101,8 @@ def _by_rings(observations: list[Observation], config: Config, setup: Setup) -> 
         raise BadInput("Thon rings need the nominal Cs; pass --cs-mm, or leave out --method zemlin")
     frames = [each.pixels for each in observations if each.pixels is not None]
     tilts, times_s = [each.optics.probe_tilt for each in observations], [each.time_s for each in observations]
-    return measure_series(
-        TableauSeries(frames, tilts, times_s, setup.voltage_kv, setup.pixel_size_nm), setup.cs_nm, config.prior
-    )[0]
+    series = TableauSeries(frames, tilts, times_s, setup.voltage_kv, setup.pixel_size_nm)
+    return with_coma_in_users_terms(measure_series(series, setup.cs_nm, config.prior)[0], setup.cs_nm)
 
 
 def _numbers(values: ArrayLike, name: str) -> Reals:

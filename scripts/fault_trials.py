@@ -18,7 +18,8 @@ from threadpoolctl import threadpool_limits
 from virtual_run import align, residuals, served_with_faults
 
 from agent.config import Config
-from agent.control.session import UNCONFIRMED_MOVE, Job
+from agent.control.run_session import UNCONFIRMED_MOVE
+from agent.control.session import Job
 from agent.results import KnobChange, Result
 from protocols import Knob, MicroscopeError
 from sim import Camera, Fault, Scenario, VirtualMicroscope

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from agent.config import Config
-from agent.control.commands import method_named
+from agent.control.methods import method_named
 from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.events import EventStream

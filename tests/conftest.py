@@ -11,6 +11,7 @@ QUICK = [
     Path(__file__).parent / name
     for name in (
         "agent/control/test_corrector.py",
+        "agent/control/test_moves.py",
         "agent/control/test_planner.py",
         "agent/control/test_policy.py",
         "agent/control/test_tilts.py",
@@ -28,6 +29,7 @@ QUICK = [
         "agent/service/test_metrics.py",
         "agent/service/test_publishing.py",
         "agent/test_command_line.py",
+        "agent/test_resolution.py",
         "agent/test_site.py",
         "tracker/test_likelihood.py",
         "protocols/test_aberrations.py",

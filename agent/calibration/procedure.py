@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 
 from agent.calibration.column import Misfit, OnFrame, UncalibratedColumn, Unmeasured
@@ -13,6 +14,7 @@ from agent.calibration.stages import measure
 from agent.config import Config
 from agent.control.signals import stop_on_signals
 from agent.control.stopping import until_stopped
+from agent.control.threads import in_this_loop, in_thread
 from agent.events import EventStream, Notice
 from agent.microscope.calibration_file import Calibration
 from agent.microscope.controls import Controls, with_knobs
@@ -55,7 +57,7 @@ async def calibrate(
     def say(message: str) -> None:
         events.emit(Notice(message=message))
 
-    with ThreadPoolExecutor(1, "numerics") as worker, ExitStack() as stack:
+    async with in_thread(partial(ThreadPoolExecutor, 1, "numerics")) as worker, AsyncExitStack() as stack:
         async with client.control():
             controls = Controls(client, (await client.status()).optics)
             column, found = UncalibratedColumn(controls, config, worker, say, progress), dict[str, Response]()
@@ -64,8 +66,9 @@ async def calibrate(
             say(f"Calibrating {client.description.name} against its focus scale, which is the trusted reference")
             say(f"The knobs will be put back to: {_settings(controls)}")
             if journal:
-                entry = journal_entry("calibration", client.description, controls.before, say, after=controls.before)
-                controls.journal = stack.enter_context(entry)
+                before, warn = controls.before, in_this_loop(say)
+                entry = partial(journal_entry, "calibration", client.description, before, warn, after=before)
+                controls.journal = await stack.enter_async_context(in_thread(entry))
             work = asyncio.ensure_future(_measure(column, found))
             try:
                 await until_stopped(work, stop)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 from importlib import import_module
@@ -10,7 +11,8 @@ from typing import Annotated
 import typer
 
 from agent.cli.output import print_failure, report_failure
-from protocols import BadInput, TiltloopError
+from agent.failures import DEBUG_VARIABLE, in_words
+from protocols import BadInput, NoEstimate, TiltloopError
 
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
@@ -55,11 +57,17 @@ def main() -> None:
     for stream in ("stdout", "stderr"):
         if getattr(sys, stream) is None:  # it was closed when the program started
             setattr(sys, stream, open(os.devnull, "w"))  # noqa: PTH123, SIM115
+    if os.environ.get(DEBUG_VARIABLE):
+        logging.basicConfig()
+        logging.getLogger("agent").setLevel(logging.DEBUG)
     try:
         app(prog_name="tiltloop")
     except TiltloopError as error:
         report_failure(error, as_json="--json" in sys.argv)
         sys.exit(error.exit_code)
+    except Exception as error:
+        report_failure(NoEstimate(in_words(error)), as_json="--json" in sys.argv)
+        sys.exit(NoEstimate.exit_code)
     except SystemExit as stop:
         # Typer shows a usage error on stderr and exits while handling it. Its class differs between Typer's releases.
         if "--json" in sys.argv and (usage := getattr(stop.__context__, "format_message", None)):

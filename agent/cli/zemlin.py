@@ -43,6 +43,7 @@ def zemlin(
     from agent.files.metadata import imaging_conditions, require_possible
     from agent.files.saving import check_output_path, save_bytes
     from agent.files.tilt_table import read_tilt_table
+    from agent.resolution import with_coma_in_users_terms
     from agent.zemlin import TableauSeries, measure_series
 
     require_possible(kv, pixel_size_nm, cs_mm)
@@ -65,6 +66,7 @@ def zemlin(
             anisotropy,
         )
         result, panels = measure_series(series, 1e6 * cs_mm, config.prior, phase_plate=phase_plate)
+        result = with_coma_in_users_terms(result, 1e6 * cs_mm)
         result = replace(result, sources=conditions.sources, warnings=[*conditions.warnings, *result.warnings])
         if out:
             save_result(result, out)

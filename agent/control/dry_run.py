@@ -18,7 +18,7 @@ def with_proposal(session: Session, result: Result) -> Result:
         return result
     column = session.column
     corrector = Corrector(session.config, column, session.setup.cs_nm)
-    moves = corrector.plan(result.aberrations)
+    moves = {} if corrector.is_confirmed(result.aberrations) else corrector.best_moves(result.aberrations)[0]
     outside = any(chance > 1 - corrector.risk for chance in corrector.chances(result.aberrations).values())
     warnings = [AT_LIMITS] if outside and not moves else []
     if moves and not (session.job.calibrations or column.description.calibrated):

@@ -11,11 +11,12 @@ from agent.control.policy import VERIFYING_FRAMES
 from agent.control.session import Session
 from agent.control.tilts import Tilts
 from agent.estimation import conclusion
-from agent.estimation.observation import Observation
+from agent.estimation.observation import CarriedState, Observation
 from agent.estimation.pipeline import Pipeline
 from agent.estimation.snapshot import Snapshot
 from agent.estimation.states import PIXEL
 from agent.estimation.validity import LEAST_FRAMES
+from agent.estimation.warm_start import warm_start
 from agent.events import Estimated, Event, Flagged, Tracked
 from agent.results import Result
 from protocols.aberrations import wavelength_nm
@@ -91,6 +92,9 @@ class FilterMeasurement:
                 "check the pivot points and the objective aperture"
             )
         return result
+
+    def learned(self) -> CarriedState:
+        return warm_start(self.pipeline.kalman, 0.0, self.pipeline.config.tolerance.by_name())
 
     def _pixel_share(self, name: str) -> float:
         """Of an aberration's variance: what would go if the pixel's size and shape were known."""

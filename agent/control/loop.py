@@ -8,10 +8,10 @@ from typing import Protocol
 
 from msgspec.structs import replace
 
-from agent.control.policy import Decision, Outlook, Policy
+from agent.control.policy import VERIFYING_FRAMES, Decision, Outlook, Policy
 from agent.control.session import UNDER_WAY, Session
 from agent.control.verdict import verdict
-from agent.estimation.observation import Observation
+from agent.estimation.observation import CarriedState, Observation
 from agent.estimation.snapshot import Cause, Snapshot
 from agent.events import Event
 from agent.results import Result
@@ -39,6 +39,8 @@ class Measurement(Outlook, Protocol):
 
     def result(self) -> Result: ...
 
+    def learned(self) -> CarriedState: ...
+
 
 class Loop:
     def __init__(self, session: Session, measurement: Measurement) -> None:
@@ -60,8 +62,7 @@ class Loop:
                 return await self._end(seen, decision)
             if decision.moves:
                 self._policy.corrected(decision, seen)
-                session.stepped = self._policy.stepped
-                await session.correct(decision.moves, seen.frames - 1, focus_step=bool(decision.exploring))
+                await session.moves.apply(decision.moves, seen.frames - 1, temporary=bool(self._policy.stepped))
             if decision.visible:
                 column.request(0j)  # it shows the corrected image itself
             elif not column.pending:
@@ -99,6 +100,9 @@ class Loop:
             # One fit's sigmas can be too large by chance, so it takes two in a row to give up on them.
             first, self._too_noisy = not self._too_noisy, decision.cause is Cause.NOISE
             decision = Decision() if first and self._too_noisy and not seen.final else decision
+        current = all(seen.optics[knob] == self._column.in_effect[knob] for knob in Knob)
+        if current and seen.frames_since_change >= VERIFYING_FRAMES and not seen.doubt:
+            session.moves.checked()
         self._ending = decision.confirmed or decision.cause is not None
         return seen, decision
 
@@ -116,9 +120,11 @@ class Loop:
     async def _end(self, seen: Snapshot, decision: Decision) -> Result:
         session = self._session
         if decision.take_back:
-            await session.take_back(decision.take_back)
+            await session.moves.take_back(decision.take_back)
         result = await session.compute(self.measurement.result)
+        if not (result.exit_code or decision.cause):
+            session.learned = await session.compute(self.measurement.learned)
         if session.job.measure_only and not decision.cause:
             return result
         remedy = await session.compute(self.measurement.remedy, decision.names) if decision.cause is Cause.NOISE else ""
-        return verdict(result, decision, seen, self._policy.corrector, remedy)
+        return verdict(result, decision, seen, self._policy.corrector, remedy, session.job.only)

@@ -94,7 +94,7 @@ class Policy:
         current = all(seen.optics[knob] == session.column.in_effect[knob] for knob in Knob)
         checked = current and seen.frames_since_change >= self._frames_to_verify and not seen.doubt
         # A correction that no trusted frames have followed is taken back.
-        unchecked = int(bool(self._made) and trusted_at <= session.corrections[-1].after_frame + VERIFYING_FRAMES)
+        unchecked = int(bool(self._made) and trusted_at <= session.moves.corrections[-1].after_frame + VERIFYING_FRAMES)
         # No run ends part of the way through a focus step.
         unchecked = max(unchecked, self._away) if unchecked else self.stepped
         tried = seen.frames - seen.begun_at >= max(FAIR_TRIAL, session.config.pattern.ramp_frames + PATIENCE)

@@ -1,37 +1,33 @@
-"""From taking control to the result. Whatever ends it, the probe tilt is removed and the record is finished."""
+"""From taking control to the result. Whatever ends it, the probing moves are undone and the record is finished."""
 
 from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AsyncExitStack, suppress
 from typing import Protocol
 
-import msgspec
+from msgspec.structs import replace
 
-from agent.control.dry_run import with_proposal
+from agent.control.opening import open_session
 from agent.control.session import Job, Session
 from agent.control.stopping import until_stopped
-from agent.events import EventStream, Finished, Started
-from agent.microscope.dose import Dose, DoseLimitedColumn, DoseSpent
-from agent.recording.journal import journal_entry
-from agent.recording.recorder import Recorder
+from agent.events import EventStream, Finished
+from agent.failures import in_words
+from agent.microscope.dose import DoseSpent
+from agent.microscope.readback import Interference
+from agent.resolution import with_coma_in_users_terms
 from agent.results import KnobChange, Outcome, Result
-from protocols import BadInput, MicroscopeError
+from protocols import BadInput, Busy, MicroscopeError
 from protocols.client import Client
 from protocols.errors import NoLease
 
-UNCALIBRATED = (
-    "this microscope's knobs are not in true units on the camera's axes, so a correction could go the wrong way; "
-    "run `tiltloop setup`, or pass --calibration with a file from `tiltloop calibrate`, or pass --measure-only"
-)
-CHECKING_FRAMES = 4  # when the dose runs out, a correction that fewer frames have followed is taken back
 MAY_BE_TILTED = "The probe tilt may still be on: check the beam tilt at the microscope"
+UNCONFIRMED_MOVE = "the microscope did not confirm the last move of the knobs; `tiltloop status` shows where they are"
 
 
 class Procedure(Protocol):
-    """A way to measure and correct."""
+    """A way to measure and correct. It is made in the numerics' thread."""
 
     async def run(self) -> Result: ...
 
@@ -44,144 +40,140 @@ async def run_session(
 ) -> Result:
     """Take control and run a method until it ends, the microscope fails or `stop` is set.
 
-    A failure before the first tilt raises. After it, there is always a result. Cancellation and an unexpected
-    exception record theirs, and pass on.
+    A failure before the first tilt raises. After it, there is always a result. Cancellation records its own, and
+    passes on.
     """
-    with ExitStack() as stack:
-        worker = stack.enter_context(ThreadPoolExecutor(1, "numerics"))
-        running: Procedure | None = None
-        result: Result | None = None
+    async with AsyncExitStack() as stack:
+        run: _Run | None = None
         unreleased: MicroscopeError | None = None
         try:
             async with client.control():
-                session = await _open(client, job.on(client.description), events, worker, stack)
-                running = method(session)
-                try:
-                    result = await _run(session, running, stop)
-                except MicroscopeError as error:  # caught here, so that a failure to untilt is heard of as well
-                    session.failure = error
+                run = _Run(await open_session(client, job, events, stack), method)
+                await run.until(stop)
         except MicroscopeError as error:
-            if running is None:
+            if run is None:
                 raise
             unreleased = error
         except BaseException as error:
-            if running is not None:
-                cause = "cancelled" if isinstance(error, asyncio.CancelledError) else f"stopped by {error!r}"
-                _close(session, Result("interrupted", cause), None)
+            if run is not None and not isinstance(error, BadInput):
+                await run.close(Result("interrupted", "cancelled"))
             raise
-        assert running is not None
-        ending = _ending(session.failure, unreleased)
-        if result is None:
-            result, ending = await session.compute(running.cut_short), ending or ("interrupted", "stopped on request")
-        if session.taken_over:  # the frames saw settings that the microscope may no longer have
-            result = msgspec.structs.replace(result, aberrations={})
-        result = _close(session, result, ending)
-    late = [warning for warning in session.warnings if warning not in result.warnings]  # the disk's last word
-    return msgspec.structs.replace(result, warnings=[*result.warnings, *late])
+        assert run is not None
+        result = await run.close(await run.outcome(unreleased))
+    late = [warning for warning in run.session.warnings if warning not in result.warnings]  # the disk's last word
+    return replace(result, warnings=[*result.warnings, *late])
 
 
-async def _open(client: Client, job: Job, events: EventStream, worker: ThreadPoolExecutor, stack: ExitStack) -> Session:
-    config, description = job.config, client.description
-    behaviour = job.calibrations.matching(description).behaviour() if job.calibrations else None
-    if not (behaviour or description.calibrated or job.measure_only):
-        raise BadInput(UNCALIBRATED)
-    per_count = 1 / (config.camera.counts_per_electron * (10 * description.mode.pixel_size_nm) ** 2)
-    dose = Dose(config.limits.dose_e_a2, per_count, job.earlier_dose_e_a2, job.frame_dose_e_a2)
-    column = DoseLimitedColumn(dose, client, config.limits, (await client.status()).optics, job.origin, behaviour)
-    session = Session(column, job, events, worker)
-    if job.record:
-        recorder = Recorder(
-            job.record,
-            config=config,
-            setup=session.setup,
-            description=description,
-            optics_before=column.before,
-            keep_frames=job.keep_frames,
-            on_problem=session.warn,
+class _Run:
+    def __init__(self, session: Session, method: Callable[[Session], Procedure]) -> None:
+        self.session, self._method = session, method
+        self._procedure: Procedure | None = None
+        self._result: Result | None = None
+        self._error: BaseException | None = None
+        self._step_undone = False
+        self._step_stays = ""  # the sentence that says so
+
+    async def until(self, stop: asyncio.Event) -> None:
+        work = asyncio.ensure_future(self._work())
+        try:
+            await until_stopped(work, stop)
+        finally:
+            self._error = None if work.cancelled() else work.exception()
+            if isinstance(self._error, MicroscopeError):
+                self.session.failure = self._error
+            await self._come_to_rest()
+        if isinstance(self._error, BadInput) and not self._procedure:  # the method refuses these settings
+            raise self._error
+
+    async def outcome(self, unreleased: MicroscopeError | None) -> Result:
+        """`unreleased` is the failure to give up control, if there was one."""
+        result = self._result or await self._known_so_far()
+        if ending := self._ending(unreleased):
+            result = replace(result, status=ending[0], message=ending[1])
+        if self._step_undone:
+            status = "not_converged" if result.status == "converged" else result.status
+            result = replace(result, status=status, message=f"{result.message}. The focus step was taken back")
+        broken = self._error and not self.session.failure
+        if broken or self._step_undone or self.session.taken_over:  # or the frames saw settings that are gone
+            result = replace(result, aberrations={})
+        return result
+
+    async def close(self, result: Result) -> Result:
+        session = self.session
+        if self._step_stays:
+            status = result.status if result.exit_code else "microscope_error"
+            result = replace(result, status=status, message=f"{self._step_stays}. The run ended: {result.message}")
+        result = replace(
+            with_coma_in_users_terms(result, session.setup.cs_nm),
+            confirmed=result.confirmed and not result.exit_code,
+            corrections=session.moves.corrections,
+            dose_e_a2=session.dose.spent,
+            left_changed=KnobChange.of(session.column.changed()),
+            sources=dict.fromkeys(("voltage_kv", "pixel_size_nm"), "microscope"),
         )
-        session.recorder = stack.enter_context(recorder)
-    session.emit(
-        Started(
-            microscope=description.name,
-            max_frames=job.most_frames,
-            target_defocus_nm=config.target.defocus_nm,
-            tolerance_nm=config.tolerance.by_name(),
-            dose_budget_e_a2=None if dose.budget is None else dose.budget - dose.earlier,
-        )
-    )
-    if job.journal:
-        entry = journal_entry(
-            "run",
-            description,
-            job.origin or column.before,
-            session.warn,
-            after=column.before,
-            target_defocus_nm=config.target.defocus_nm,
-            recording=str(job.record.resolve()) if job.record else None,
-        )
-        session.journal = stack.enter_context(entry)
-        column.note_moves_in(session.journal)
-    if not (behaviour or description.calibrated):
-        session.warn("the microscope is not calibrated, so these values are only as true as its nominal tilts")
-    return session
+        if session.journal:
+            await asyncio.to_thread(session.journal.finish, result.status, result.message, result)
+        result = replace(result, warnings=[*result.warnings, *session.warnings])
+        session.emit(Finished(result.status, result.message, result.left_changed, result.dose_e_a2, result.instrument))
+        if session.recorder:
+            session.recorder.finish(result)
+        return result
 
-
-async def _run(session: Session, method: Procedure, stop: asyncio.Event) -> Result | None:
-    """None if it was stopped."""
-
-    async def begin() -> Result:
+    async def _work(self) -> None:
+        session = self.session
+        self._procedure = await session.compute(self._method, session)
         await session.column.blank(False)
         if not session.job.measure_only:
-            await session.take_up_backlash()
+            await session.moves.take_up_backlash()
         try:
-            result = await method.run()
+            result = await self._procedure.run()
         except DoseSpent as spent:
-            return await _out_of_dose(session, method, str(spent))
-        return with_proposal(session, result) if session.job.dry_run else result
+            result = await self._out_of_dose(str(spent))
+        if session.job.dry_run:
+            from agent.control.dry_run import with_proposal  # it loads SciPy, which the first exposure must not await
 
-    work = asyncio.ensure_future(begin())
-    try:
-        await until_stopped(work, stop)
-    finally:
-        await session.come_to_rest(interrupted=work.cancelled())
-    return None if work.cancelled() else work.result()
+            result = await session.compute(with_proposal, session, result)
+        self._result = result
 
+    async def _out_of_dose(self, message: str) -> Result:
+        if count := self.session.moves.unchecked:
+            await self.session.moves.take_back(count)
+            message += ". What no frame could check was taken back"
+        return replace(await self._known_so_far(), status="not_converged", message=message, cause="dose")
 
-async def _out_of_dose(session: Session, method: Procedure, message: str) -> Result:
-    last = session.corrections[-1] if session.corrections else None
-    if session.stepped:
-        await session.take_back(session.stepped)
-        message += ". The focus step was taken back"
-    elif last and not last.taken_back and session.dose.frames - 1 - last.after_frame < CHECKING_FRAMES:
-        await session.take_back()
-        message += ". The last correction could not be checked, and was taken back"
-    result = await session.compute(method.cut_short)
-    return msgspec.structs.replace(result, status="not_converged", message=message, cause="dose")
+    async def _come_to_rest(self) -> None:
+        """Giving up control drops the commands that wait, so a move that the result names has to arrive first."""
+        session, column = self.session, self.session.column
+        arrived = await session.moves.arrived()
+        column.abandon()
+        if step_nm := session.moves.focus_step_nm:
+            try:
+                await session.moves.undo_focus_step(taken_over=isinstance(self._error, Interference | Busy))
+                self._step_undone = True
+            except MicroscopeError as error:
+                self._step_stays = f"Check the focus: a probing step of {step_nm:+.0f} nm could not be undone ({error})"
+        if not (arrived and await session.moves.arrived()):
+            session.warn(UNCONFIRMED_MOVE)
+        with suppress(MicroscopeError):
+            await column.untilt()
+        with suppress(MicroscopeError):  # giving up control reports a microscope that is gone
+            await column.blank(session.job.blank_afterwards or column.before.blanked)
 
+    async def _known_so_far(self) -> Result:
+        setup = self.session.setup
+        try:
+            if self._procedure:
+                return await self.session.compute(self._procedure.cut_short)
+        except Exception as error:
+            self.session.warn(f"the frames so far could not be summed up: {in_words(error)}")
+        return Result("no_estimate", "", setup.method, voltage_kv=setup.voltage_kv, pixel_size_nm=setup.pixel_size_nm)
 
-def _ending(failure: MicroscopeError | None, unreleased: MicroscopeError | None) -> tuple[Outcome, str] | None:
-    """A server that knows of no lease has removed the tilt itself, when the lease lapsed or when it started."""
-    if failure is None and unreleased is None:
-        return None
-    tilted = unreleased is not None and not isinstance(unreleased, NoLease)
-    return "microscope_error", f"{failure or unreleased}. {MAY_BE_TILTED}" if tilted else str(failure or unreleased)
-
-
-def _close(session: Session, result: Result, ending: tuple[Outcome, str] | None) -> Result:
-    status, message = ending or (result.status, result.message)
-    result = msgspec.structs.replace(
-        result,
-        status=status,
-        message=message,
-        corrections=session.corrections,
-        dose_e_a2=session.dose.spent,
-        left_changed=KnobChange.of(session.column.changed()),
-        sources=dict.fromkeys(("voltage_kv", "pixel_size_nm"), "microscope"),
-        warnings=[*result.warnings, *session.warnings],
-    )
-    if session.journal:
-        session.journal.finish(status, message, result)
-    session.emit(Finished(status, message, result.left_changed, result.dose_e_a2, result.instrument))
-    if session.recorder:
-        session.recorder.finish(result)
-    return result
+    def _ending(self, unreleased: MicroscopeError | None) -> tuple[Outcome, str] | None:
+        """The status and the message, unless the procedure's own stand."""
+        if failure := self.session.failure or unreleased:
+            # A server that knows of no lease has removed the tilt itself, when the lease lapsed or when it started.
+            tilted = unreleased is not None and not isinstance(unreleased, NoLease)
+            return "microscope_error", f"{failure}. {MAY_BE_TILTED}" if tilted else str(failure)
+        if self._error:
+            return "no_estimate", f"no reliable estimate: {in_words(self._error)}"
+        return None if self._result else ("interrupted", "stopped on request")

@@ -20,16 +20,18 @@ REMEDIES = {
 }
 
 
-def verdict(measured: Result, decision: Decision, seen: Snapshot, corrector: Corrector, remedy: str) -> Result:
+def verdict(
+    measured: Result, decision: Decision, seen: Snapshot, corrector: Corrector, remedy: str, only: tuple[str, ...]
+) -> Result:
     """`measured` is the method's own result, and `remedy` what would lower its sigmas."""
     estimate, cause = seen.aberrations, decision.cause
     if cause is None:
         names = corrector.correctable(estimate)
-        skipped = (usual for name, usual in USUAL_NAMES.items() if name not in names)
+        skipped = (usual for name, usual in USUAL_NAMES.items() if name not in names and name in (only or USUAL_NAMES))
         why = "the microscope, the model or the limits give no way to correct it"
         warnings = [*measured.warnings, *(f"{usual} was left alone: {why}" for usual in skipped)]
         message = f"{_listed(USUAL_NAMES[name] for name in names)} confirmed within tolerance in {seen.frames} frames"
-        return replace(measured, status="converged", message=message, warnings=warnings)
+        return replace(measured, status="converged", message=message, warnings=warnings, confirmed=True)
     if seen.doubt and cause is seen.doubt.cause:
         message = f"no reliable estimate: {seen.doubt.message}"
         if decision.take_back and not seen.frames_since_change:

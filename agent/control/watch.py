@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import gc
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,20 +10,19 @@ from pathlib import Path
 
 import msgspec
 
-from agent.control.filter_measurement import FilterMeasurement
 from agent.control.idle import IdleCheck
-from agent.control.loop import Loop
-from agent.control.run_session import run_session
+from agent.control.methods import method_named
+from agent.control.run_session import Procedure, run_session
 from agent.control.session import Job, Session
-from agent.estimation.pipeline import Pipeline
+from agent.estimation.observation import CarriedState
 from agent.estimation.snapshot import Cause
-from agent.estimation.warm_start import warm_start
 from agent.events import EventStream, Notice
+from agent.failures import in_words
 from agent.microscope.calibration_file import NotCalibrated
 from agent.microscope.readback import knobs_astray, mode_change
 from agent.recording.numbered import NumberedRecordings
 from agent.results import KnobChange, Result
-from protocols import Busy, Description, Knob, MicroscopeError, NoEstimate, Optics, Status, Unreachable
+from protocols import BadInput, Busy, Description, Knob, MicroscopeError, NoEstimate, Optics, Status, Unreachable
 from protocols.client import Client
 
 RETRY_S = 2.0
@@ -38,7 +36,7 @@ CARRY_S = 3600.0  # after a longer pause, a random walk no longer describes what
 class _Last:
     """The previous measurement, and how it left the microscope."""
 
-    pipeline: Pipeline | None  # None if it has no estimate to carry forward
+    learned: CarriedState | None
     description: Description
     settings: Optics
     origin: Optics
@@ -58,11 +56,13 @@ class WatchLoop:
         self._count = self._take_backs = 0
         self._trouble = ""
         self._idle = IdleCheck(job.config.watch)
-        self._recordings = NumberedRecordings(job.record) if job.record else None
+        self._recordings: NumberedRecordings | None = None
         self._due_s = self._dose_e_a2 = self._frame_dose_e_a2 = 0.0
 
     async def run(self) -> Result:
-        """Until `stop` is set, or a correction fails. The result is the last whole measurement's."""
+        """Until `stop` is set, the dose is spent, or corrections do harm. Returns the last whole measurement."""
+        if self._job.record:
+            self._recordings = await asyncio.to_thread(NumberedRecordings, self._job.record)
         while not self._stop.is_set():
             interrupts = False
             try:
@@ -70,11 +70,10 @@ class WatchLoop:
                     interrupts = client.description.reading_interrupts
                     while await self._wait_for_turn(client):
                         result, session = await self._measure(client)
-                        gc.collect()  # old filters are large, and lie in cycles that Python seldom collects
                         await self._prune()
-                        out_of_dose = result.exit_code == NoEstimate.exit_code and session.dose_limited
-                        if self._stop.is_set() and result.status == "interrupted":
+                        if not session or (self._stop.is_set() and result.status == "interrupted"):
                             break
+                        out_of_dose = result.exit_code == NoEstimate.exit_code and session.dose_limited
                         if result.cause == Cause.KNOB_FAILED or out_of_dose or self._take_backs >= MOST_TAKE_BACKS:
                             return self._summed(result)
                         # An operator who has stepped in is left alone for a whole interval.
@@ -91,6 +90,11 @@ class WatchLoop:
                 self._trouble = str(error)
                 if interrupts and not isinstance(error, Busy | Unreachable):  # the operator has chosen another mode
                     self._due_s = time.monotonic() + LEAVE_S
+            except Exception as error:
+                if isinstance(error, BadInput) and not self._count:  # whoever started the watch is there to mend it
+                    raise
+                self._events.emit(Notice(message=f"This measurement failed, and the watch goes on: {in_words(error)}"))
+                self._due_s = time.monotonic() + self._job.config.watch.interval_s
             await self._pause(RETRY_S)
         message = f"stopped on request after {self._count} measurements"
         if self._count:
@@ -131,27 +135,28 @@ class WatchLoop:
             except OSError as error:
                 self._events.emit(Notice(message=f"Old recordings could not be deleted: {error}"))
 
-    async def _measure(self, client: Client) -> tuple[Result, Session]:
+    async def _measure(self, client: Client) -> tuple[Result, Session | None]:
         job, last = replace(self._job, blank_afterwards=True), self._last
         job = replace(job, earlier_dose_e_a2=self._dose_e_a2, frame_dose_e_a2=self._frame_dose_e_a2)
         if self._recordings:
-            job = replace(job, record=self._recordings.next())
+            job = replace(job, record=await asyncio.to_thread(self._recordings.next))
         if last and last.still_holds(await client.status(passive=True)):
             pause_s, carried = time.monotonic() - last.ended, None
-            if last.pipeline and pause_s < CARRY_S:
-                carried = warm_start(last.pipeline.kalman, pause_s, job.config.tolerance.by_name())
+            if last.learned and pause_s < CARRY_S:
+                carried = replace(last.learned, pause_s=pause_s, stage_moved=False, focus_moved_nm=0.0)
             job = replace(job, origin=last.origin, carried=carried)
-        begun: list[tuple[Session, FilterMeasurement]] = []
+        begun: list[Session] = []
 
-        def begin(session: Session) -> Loop:
-            begun.append((session, FilterMeasurement(session)))
-            return Loop(*begun[0])
+        def begin(session: Session) -> Procedure:
+            begun.append(session)
+            return method_named(job.method)(session)
 
         result = await run_session(client, job, begin, self._events, self._stop)
-        ((session, filtering),) = begun
-        column, pipeline = session.column, None if result.exit_code else filtering.pipeline
+        if not begun:  # it was stopped before its first frame
+            return result, None
+        column, learned = (session := begun[0]).column, None if result.exit_code else session.learned
         origin = job.origin or column.before
-        self._last = _Last(pipeline, column.description, column.own_settings, origin, time.monotonic())
+        self._last = _Last(learned, column.description, column.own_settings, origin, time.monotonic())
         self._changed = {knob: self._changed[knob] + move for knob, move in column.changed().items()}
         self._dose_e_a2, self._frame_dose_e_a2 = self._dose_e_a2 + session.dose.spent, session.dose.per_frame
         self._count, self._trouble = self._count + 1, ""

@@ -117,6 +117,9 @@ class CalibratedColumn:
         """Before the first frame, so that even the smallest correction has the effect that is expected of it."""
         await self._controls.go_to({knob: self.own_settings[knob] for knob in self.limits})
 
+    async def changed_by_others(self, knob: Knob, *, suspected: bool) -> bool:
+        return await self._controls.changed_by_others(knob, suspected=suspected)
+
     async def untilt(self) -> None:
         """From the side that the frames saw. The server removes the probe tilt too, but from wherever it is."""
         if run_up := self._controls.run_up(PROBE_TILT):

@@ -10,7 +10,7 @@ from math import ceil
 from typing import Any
 
 from agent.estimation.observation import Observation
-from agent.microscope.readback import Readback
+from agent.microscope.readback import Readback, knobs_astray
 from agent.microscope.response import PROBE_TILT
 from agent.microscope.rounding import Rounding
 from agent.recording.journal import EntryWriter
@@ -92,6 +92,17 @@ class Controls:
         await self._walk({knob: value - self.run_up(knob) for knob, value in values.items()})
         await self._walk(values)
 
+    async def changed_by_others(self, knob: Knob, *, suspected: bool) -> bool:
+        """Whether someone else has turned this knob, or chosen a mode in which it means something else.
+
+        Unless that is `suspected`, a knob that no frame has seen at its setting counts as still on its way.
+        """
+        now = await self._client.set(probe_tilt=0j)  # it waits for the commands that are under way
+        if (await self._client.status(passive=True)).mode.name != self.description.mode.name:
+            return True
+        astray = knob in knobs_astray(self.description, now, self.settings)
+        return astray and (suspected or self._readback.has_arrived(knob, self.settings[knob]))
+
     async def tilt_through(self, tilts: Iterable[complex]) -> None:
         """Set the probe tilt to each in turn, with no approach and no exposure."""
         for tilt in tilts:
@@ -113,12 +124,13 @@ class Controls:
         ways = {knob: way for knob, value in values.items() if knob in limits and (way := value - self.settings[knob])}
         steps = max((ceil(abs(way) / limits[knob].step) for knob, way in ways.items()), default=0)
         for left in reversed(range(steps)):
-            self.settings = with_knobs(self.settings, {knob: values[knob] - ways[knob] * left / steps for knob in ways})
+            goal = with_knobs(self.settings, {knob: values[knob] - ways[knob] * left / steps for knob in ways})
             if self.journal:
-                self.journal.moving_to(self.settings)
-            await self._client.set(**{knob.value: getattr(self.settings, knob.value) for knob in ways})
+                await asyncio.to_thread(self.journal.moving_to, goal)
+            self.settings = goal
+            await self._client.set(**{knob.value: getattr(goal, knob.value) for knob in ways})
             if self.journal:
-                self.journal.arrived(self.settings)
+                await asyncio.to_thread(self.journal.arrived, goal)
 
 
 def with_knobs(optics: Optics, values: Moves) -> Optics:

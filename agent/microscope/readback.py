@@ -12,7 +12,7 @@ SLOWEST_FRAMES = 8  # a knob that reads wrong for longer is not merely slow
 
 
 class Interference(MicroscopeError):
-    """Someone else is using the microscope, so the agent moves nothing more, not even back."""
+    """Someone else is using the microscope, so the agent undoes only its probing moves."""
 
 
 class Readback:
@@ -22,6 +22,10 @@ class Readback:
         self._description = description
         self._arrived: dict[Knob, tuple[complex, complex]] = {}  # the last setting that was read back, and its reading
         self._waited = 0
+
+    def has_arrived(self, knob: Knob, setting: complex) -> bool:
+        """Returns whether a frame has shown the knob at this setting."""
+        return knob in self._arrived and self._arrived[knob][0] == setting
 
     def check(self, frame: Frame, asked: Optics) -> str | None:
         """Returns the reason to flag this frame, if any. Raises `Interference` if someone else changed the optics."""

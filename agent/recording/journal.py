@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -54,6 +55,7 @@ class EntryWriter:
     def __init__(self, entry: Entry, warn: Callable[[str], None]) -> None:
         self._entry, self._warn, self._warned = entry, warn, False
         self._path = folder() / f"{time.time_ns():020d}-{secrets.token_hex(4)}.json"
+        self._lock = threading.Lock()  # a cancelled caller's write may still be under way
         self._update()
 
     def moving_to(self, goal: Optics) -> None:
@@ -78,7 +80,11 @@ class EntryWriter:
         return self._entry.status != UNFINISHED
 
     def _update(self, **fields: Any) -> None:
-        self._entry = msgspec.structs.replace(self._entry, **fields)
+        with self._lock:
+            self._entry = msgspec.structs.replace(self._entry, **fields)
+            self._write()
+
+    def _write(self) -> None:
         draft = self._path.with_suffix(".part")
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)

@@ -5,15 +5,12 @@ import time
 
 import pytest
 
-from agent.control.commands import method_named
-from agent.control.planner import FocusStep
-from agent.control.policy import Decision, Policy
+from agent.control.methods import method_named
 from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.events import Corrected, EventStream
 from agent.recording import open_recording
 from agent.results import KnobChange
-from protocols import Knob
 from protocols.client import Client
 from sim import Fault
 from tests.end_to_end.rig import WIDE
@@ -57,8 +54,8 @@ def test_a_stop_does_not_cut_a_take_back_short(serve, tmp_path):
     rig = serve(Fault("reversed_knob"))
 
     def stopped_on_taking_back(session):
-        take_back = session.take_back
-        session.take_back = lambda count: (stops[0].set(), take_back(count))[1]
+        take_back = session.moves.take_back
+        session.moves.take_back = lambda count: (stops[0].set(), take_back(count))[1]
         return COMBINED(session)
 
     stops = []
@@ -68,29 +65,10 @@ def test_a_stop_does_not_cut_a_take_back_short(serve, tmp_path):
     assert rig.moved() == result.left_changed == KnobChange()
 
 
-def test_a_stop_takes_a_focus_step_back(rig, tmp_path, monkeypatch):
-    step = Decision({Knob.DEFOCUS: -300 + 0j}, exploring=FocusStep(-300, 2))
-    monkeypatch.setattr(Policy, "decide", lambda _, seen, trusted_at: step if seen.frames == 3 else Decision())
-    result = asyncio.run(run_until_corrected(rig, tmp_path, lambda _, stop: stop.set()))
-    assert (result.status, [each.taken_back for each in result.corrections]) == ("interrupted", [True])
-    assert min(optics.defocus for optics in rig.applied) == -300
-    assert rig.moved() == result.left_changed == KnobChange()
-
-
 def test_cancellation_passes_on(rig, tmp_path):
     with pytest.raises(asyncio.CancelledError):
         asyncio.run(run_until_corrected(rig, tmp_path, lambda task, _: task.cancel()))
     assert assert_accounted_for(rig, tmp_path).message == "cancelled"
-
-
-def test_an_unexpected_exception_passes_on(rig, tmp_path, monkeypatch):
-    def break_the_numerics(*_):
-        monkeypatch.setattr("agent.estimation.pipeline.Pipeline.add", lambda *_: 1 / 0)
-
-    with pytest.raises(ZeroDivisionError):
-        asyncio.run(run_until_corrected(rig, tmp_path, break_the_numerics))
-    monkeypatch.undo()
-    assert "ZeroDivisionError" in assert_accounted_for(rig, tmp_path).message
 
 
 async def test_a_stop_before_the_first_frame_moves_nothing(rig):

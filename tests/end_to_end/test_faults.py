@@ -4,8 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from agent.config import Config, Limits, Pattern
-from agent.control.run_session import MAY_BE_TILTED
-from agent.control.session import UNCONFIRMED_MOVE
+from agent.control.run_session import MAY_BE_TILTED, UNCONFIRMED_MOVE
 from agent.events import Corrected, EventStream, Tracked
 from agent.results import KnobChange
 from protocols import Busy, Knob, MicroscopeError

@@ -15,7 +15,7 @@ from msgspec import structs
 
 from agent.calibration.procedure import calibrate
 from agent.config import Config, Limits, Pattern, Watch
-from agent.control.commands import method_named
+from agent.control.methods import method_named
 from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.control.watch import WatchLoop

@@ -31,7 +31,7 @@ class Run:
             job=SimpleNamespace(measure_only=False),
             most_frames=120,
             dose_limited=False,
-            corrections=[],
+            moves=SimpleNamespace(corrections=[]),
         )
         self.policy = Policy(self.session, self)
 
@@ -46,7 +46,7 @@ class Run:
         decision = self.policy.decide(seen := self.seen(), self.frames)
         self.policy.corrected(decision, seen)
         self.moves.append(decision.moves[Knob.DEFOCUS].real)
-        self.session.corrections.append(SimpleNamespace(after_frame=self.frames - 1))
+        self.session.moves.corrections.append(SimpleNamespace(after_frame=self.frames - 1))
         self.frames, self.focus = self.frames + 3, self.focus + self.moves[-1]
 
     def lose_the_specimen(self):

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from agent.config import Config, Limits, Pattern, Tolerance
-from agent.control.commands import method_named
+from agent.control.methods import method_named
 from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.events import Corrected, Estimated, EventStream, Flagged, Tracked

@@ -1,0 +1,74 @@
+"""What happens between taking control and the first exposure."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack
+from functools import partial
+
+from agent.control.session import Job, Session
+from agent.control.threads import in_thread
+from agent.events import EventStream, Started
+from agent.microscope.dose import Dose, DoseLimitedColumn
+from agent.recording.journal import journal_entry
+from agent.recording.recorder import Recorder
+from protocols import BadInput
+from protocols.client import Client
+
+UNCALIBRATED = (
+    "this microscope's knobs are not in true units on the camera's axes, so a correction could go the wrong way; "
+    "run `tiltloop setup`, or pass --calibration with a file from `tiltloop calibrate`, or pass --measure-only"
+)
+
+
+async def open_session(client: Client, job: Job, events: EventStream, stack: AsyncExitStack) -> Session:
+    """The client holds the lease. `stack` ends the numerics' thread, the recording and the journal's entry."""
+    description = client.description
+    job = job.on(description)
+    config = job.config
+    behaviour = job.calibrations.matching(description).behaviour() if job.calibrations else None
+    if not (behaviour or description.calibrated or job.measure_only):
+        raise BadInput(UNCALIBRATED)
+    per_count = 1 / (config.camera.counts_per_electron * (10 * description.mode.pixel_size_nm) ** 2)
+    dose = Dose(config.limits.dose_e_a2, per_count, job.earlier_dose_e_a2, job.frame_dose_e_a2)
+    column = DoseLimitedColumn(dose, client, config.limits, (await client.status()).optics, job.origin, behaviour)
+    worker = await stack.enter_async_context(in_thread(partial(ThreadPoolExecutor, 1, "numerics")))
+    session = Session(column, job, events, worker)
+    if job.record:
+        recorder = partial(
+            Recorder,
+            job.record,
+            config=config,
+            setup=session.setup,
+            description=description,
+            optics_before=column.before,
+            keep_frames=job.keep_frames,
+            on_problem=session.warn,
+        )
+        session.recorder = await stack.enter_async_context(in_thread(recorder))
+    session.emit(
+        Started(
+            microscope=description.name,
+            max_frames=job.most_frames,
+            target_defocus_nm=config.target.defocus_nm,
+            tolerance_nm=config.tolerance.by_name(),
+            dose_budget_e_a2=None if dose.budget is None else dose.budget - dose.earlier,
+        )
+    )
+    if job.journal:
+        entry = in_thread(
+            lambda: journal_entry(
+                "run",
+                description,
+                job.origin or column.before,
+                session.warn,
+                after=column.before,
+                target_defocus_nm=config.target.defocus_nm,
+                recording=str(job.record.resolve()) if job.record else None,
+            )
+        )
+        session.journal = await stack.enter_async_context(entry)
+        column.note_moves_in(session.journal)
+    if not (behaviour or description.calibrated):
+        session.warn("the microscope is not calibrated, so these values are only as true as its nominal tilts")
+    return session
