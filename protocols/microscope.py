@@ -40,6 +40,7 @@ class Optics:
     beam_tilt: complex = 0j  # rad
     coma: complex = 0j  # nm
     blanked: bool = False
+    image_shift: complex = 0j  # nm at the specimen. It corrects nothing, and is put back when control ends
 
     def __getitem__(self, knob: Knob) -> complex:
         """Returns the setting of this knob, in nm or rad."""
@@ -87,6 +88,7 @@ class Description:
     calibrated: bool = False  # the knobs are in true units on the camera's axes; otherwise their units are nominal
     former_names: tuple[str, ...] = ()  # under which stored calibrations and recordings may know this instrument
     reading_interrupts: bool = False  # reading disturbs the operator, so it is done only when a client insists
+    image_shift_limit: KnobLimit | None = None  # None if the image cannot be shifted
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,7 @@ class Driver(ABC):
         time.sleep(seconds)
 
     def release(self) -> None:  # noqa: B027 (optional)
-        """An agent's control has ended and the probe tilt is removed: hand the instrument back to its operator."""
+        """An agent's control has ended and the probe tilt and its image shift are gone: hand the instrument back."""
 
     def close(self) -> None:  # noqa: B027 (optional)
         """The server is stopping."""

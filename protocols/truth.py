@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from protocols.errors import BadInput
+from protocols.replacing import replace_file
 
 
 def write_truth(path: Path, aberrations: Mapping[str, complex]) -> None:
@@ -14,7 +15,7 @@ def write_truth(path: Path, aberrations: Mapping[str, complex]) -> None:
     partial = path.parent / f"{path.name}.partial"
     try:
         partial.write_text(json.dumps({name: [c.real, c.imag] for name, c in aberrations.items()}))
-        partial.replace(path)
+        replace_file(partial, path)
     except OSError as error:
         raise BadInput(f"{path}: cannot be written: {error.strerror}") from error
 

@@ -38,7 +38,7 @@ ERRORS: dict[str, type[MicroscopeError]] = {
     "unreachable": Unreachable,
     "failed": MicroscopeError,
 }
-UNITS = {"probe_tilt": "rad", "defocus": "nm", "stigmator": "nm", "beam_tilt": "rad", "coma": "nm"}
+UNITS = {"probe_tilt": "rad", "defocus": "nm", "stigmator": "nm", "beam_tilt": "rad", "coma": "nm", "image_shift": "nm"}
 
 _HUGE = 1e15  # beyond any setting or clock; a bound also shuts out NaN and infinity
 Real = Annotated[float, Meta(ge=-_HUGE, le=_HUGE)]
@@ -98,6 +98,7 @@ class _Changes(Struct):
     beam_tilt_rad: Point | None = None
     coma_nm: Point | None = None
     blanked: bool | None = None
+    image_shift_nm: Point | None = None
 
 
 class _Mode(Struct):
@@ -230,15 +231,17 @@ def encode_description(description: Description) -> Header:
     fields = dict(vars(description))
     fields["max_probe_tilt_rad"] = fields.pop("max_probe_tilt")
     knobs = {wire_name(Knob(knob).value): vars(limit) for knob, limit in description.knobs.items()}
+    if shift := fields.pop("image_shift_limit"):
+        knobs[wire_name("image_shift")] = vars(shift)
     return fields | {"mode": vars(description.mode), "knobs": knobs}
 
 
 def decode_description(fields: object) -> Description:
     it = parse(fields, _Description)
-    limits = {knob: it.knobs.get(wire_name(knob.value)) for knob in Knob}
-    knobs = {knob: KnobLimit(limit.step, limit.total, limit.smallest) for knob, limit in limits.items() if limit}
+    limits = {name: KnobLimit(limit.step, limit.total, limit.smallest) for name, limit in it.knobs.items()}
+    knobs = {knob: limits[name] for knob in Knob if (name := wire_name(knob.value)) in limits}
     rest: dict[str, Any] = msgspec.structs.asdict(it)
-    rest |= {"mode": _decode_mode(it.mode), "knobs": knobs}
+    rest |= {"mode": _decode_mode(it.mode), "knobs": knobs, "image_shift_limit": limits.get(wire_name("image_shift"))}
     return Description(max_probe_tilt=rest.pop("max_probe_tilt_rad"), **rest)
 
 

@@ -22,8 +22,8 @@ SETTINGS = {"epilog": f"Example: tiltloop check --connect {DEFAULT_ADDRESS}"}
 def check(connect: Connect = None, keys: Keys = None, as_json: Json = False) -> None:
     """Test that a server keeps the protocol, its limits and the lease, and look for faults of its driver.
 
-    Takes 20 to 34 frames at small tilts, blanks the beam once, moves each knob and puts everything back.
-    It also asks for values 1 % beyond the declared limits, which a sound server refuses.
+    Takes 20 to 34 frames at small tilts, blanks the beam once, moves each knob and any image shift, and puts
+    everything back. It also asks for values 1 % beyond the declared limits, which a sound server refuses.
     """
     from agent.control.signals import interrupt_on_signals
     from protocols.conformance import Probe, run_checks

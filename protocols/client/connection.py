@@ -16,7 +16,7 @@ import zmq.asyncio
 
 from protocols import security, wire
 from protocols.client.link import Link
-from protocols.errors import Busy, MicroscopeError, Unreachable
+from protocols.errors import Busy, MicroscopeError, Refused, Unreachable
 from protocols.microscope import Description, Frame, Optics, Status
 
 RELEASE_WAIT_S = 30.0  # an exposure that is under way has to end first
@@ -93,6 +93,8 @@ class Client:
 
     def set(self, **settings: complex | bool) -> asyncio.Future[Optics]:
         """Send absolute values for some fields of `Optics`, at once. The future gives the readback."""
+        if settings.get("image_shift") and not self.description.image_shift_limit:  # an older server would ignore it
+            raise Refused("this microscope has no image_shift knob")
         changes = wire.encode_changes(settings)
         return self._link.request("set", lambda fields, _: wire.decode_optics(fields.get("optics")), optics=changes)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from protocols.conformance.checks import CHECKS
+from protocols.conformance.checks import CHECKS, image_shift
 from protocols.conformance.probe import Probe
 from protocols.conformance.verdicts import READBACK, Inconclusive, Tolerable, nudge, require
 from protocols.errors import MicroscopeError
@@ -27,6 +27,8 @@ class CheckResult:
 def run_checks(probe: Probe, checks: Iterable[Callable[[Probe], str | None]] = CHECKS) -> Iterator[CheckResult]:
     """Each check has a lease of its own. They end early if the optics cannot be put back."""
     for check in checks:
+        if check is image_shift and not probe.description.image_shift_limit:
+            continue
         probe.claim()
         start, trouble = probe.status().optics, None
         try:
@@ -68,6 +70,8 @@ def _restore(probe: Probe, start: Optics) -> None:
                 steps = min(math.ceil(abs(away) / limit.step), MAX_STEPS_BACK) if limit and limit.step else 1
                 for left in reversed(range(steps)):
                     probe.set(**{knob.value: start[knob] + away * left / steps})
+        if probe.description.image_shift_limit and now.image_shift != start.image_shift:
+            probe.set(image_shift=start.image_shift).ok()
         if now.blanked != start.blanked:
             probe.set(blanked=start.blanked).ok()
         now = probe.read()

@@ -14,7 +14,7 @@ from protocols.client.link import TICK_S
 from protocols.conformance.images import fresh_frames, orientation
 from protocols.conformance.instrument import readback, speed, steps
 from protocols.conformance.probe import Probe, RawReply, Sent
-from protocols.conformance.verdicts import READBACK, nudge, require, small_tilt
+from protocols.conformance.verdicts import NUDGE, READBACK, Tolerable, nudge, require, small_tilt
 from protocols.microscope import Knob
 
 BEYOND = 1.01  # just over a limit, so that a server that obeys does little harm
@@ -97,6 +97,27 @@ def limits(probe: Probe) -> None:
     require(abs(probe.read().probe_tilt) <= READBACK * abs(small_tilt(probe)), "a refused tilt was applied")
 
 
+def image_shift(probe: Probe) -> None:
+    """the image shift takes an absolute value within its limits, and a release puts it back"""
+    if (limit := probe.description.image_shift_limit) is None:
+        return
+    reach, before = min(limit.step, limit.total), probe.read()
+    start, change = before.image_shift, min(max(NUDGE * reach, limit.smallest), reach / 2) * (1 + 1j)
+    _refuses(probe.set(image_shift=start + BEYOND * reach), "an image shift beyond the limit")
+    for _ in range(2):
+        probe.set(image_shift=start + change).ok()
+    after = probe.read()
+    require(
+        abs((moved := after.image_shift - start) - change) <= max(READBACK * abs(change), limit.smallest),
+        f"shifting the image by {change:.0f} nm, twice, moved it by {moved:.0f} nm",
+    )
+    for knob in probe.description.knobs:
+        require(abs(after[knob] - before[knob]) <= READBACK * nudge(probe, knob), f"shifting the image moved {knob}")
+    probe.release().ok()
+    if abs(probe.status().optics.image_shift - start) > READBACK * abs(change):
+        raise Tolerable("the image is still shifted after a release, so an agent that is killed leaves it shifted")
+
+
 def heartbeats(probe: Probe) -> None:
     """heartbeats keep the lease and report progress"""
     probe.set().ok()
@@ -144,6 +165,7 @@ CHECKS: tuple[Callable[[Probe], str | None], ...] = (
     orientation,
     speed,
     limits,
+    image_shift,
     heartbeats,
     release,
     lease,

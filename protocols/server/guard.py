@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -13,6 +14,7 @@ from protocols import wire
 from protocols.errors import Busy, MicroscopeError, Refused
 from protocols.microscope import RESOLUTION, Description, Driver, Frame, Knob, KnobLimit, Optics
 from protocols.server.setpoint import ROUNDING, Setpoint
+from protocols.server.shift_note import ShiftNote
 from protocols.server.timed import CallTimer
 
 SETTLE_SLICE_S = 0.5  # a long wait is cut up, so that the end of a lease interrupts it
@@ -20,7 +22,11 @@ STEADY_READINGS = 3  # if so many agree, the readback has no noise to average
 NOISY_READINGS = 32
 AVERAGING_S = 1.0  # the longest that a slow driver is read for an average
 BUSY_S = 10.0  # how long an instrument that refused as busy is reported so without being asked again
+SHIFT_WAITS_S = (0.1, 0.2, 0.4, 0.8)  # for the readback to follow an image shift
+SHIFT = "image_shift"
+_LIMITED = (*(knob.value for knob in Knob), SHIFT)
 _USUAL_LIMITS = {"nm": KnobLimit(1000.0, 0.0), "rad": KnobLimit(3e-3, 0.0)}  # for the readback of an undeclared knob
+log = logging.getLogger("tiltloop.server")
 
 
 class GuardedDriver:
@@ -43,6 +49,11 @@ class GuardedDriver:
         if not self._reads_untilted():  # a server that was killed may have left a tilt on
             self._begin()
             self.untilt()
+        self._shift_note = ShiftNote(self.description.name)
+        if self._shift_note.at_claim is not None:  # or an image shift, which any claim puts back
+            with suppress(MicroscopeError):
+                self.claim()
+                self.release()
 
     def refresh(self, passive: bool = False) -> None:
         """Read the instrument again. If reading interrupts its operator, not when `passive` or while it is busy."""
@@ -74,6 +85,7 @@ class GuardedDriver:
         try:
             self._describe()
             self._begin()
+            self._undo_inherited_shift()
         except BaseException:
             self.release()
             raise
@@ -125,6 +137,21 @@ class GuardedDriver:
             raise MicroscopeError(f"it still reads {abs(self.optics.probe_tilt) * 1e3:.3g} mrad")
         self._probe_tilt, self._tilted = 0j, False
 
+    def unshift(self) -> None:
+        """If an agent has shifted the image, go back to the shift at its claim and confirm it, or raise."""
+        goal, limit = self._shift_note.at_claim, self.description.image_shift_limit
+        if goal is None or limit is None:
+            return
+        with suppress(Exception):
+            self._read(held=True)
+        way = goal - self._setpoints[SHIFT].value
+        steps = max(1, math.ceil(abs(way) / limit.step)) if limit.step else 1
+        for left in reversed(range(steps)):
+            self._send_shift(goal - way * left / steps, goal)
+        if not self._shift_arrives(goal):
+            raise MicroscopeError(f"it still reads {abs(self.optics.image_shift - goal):.0f} nm away")
+        self._shift_note.clear()
+
     def readback_errors(self) -> dict[str, dict[str, float]]:
         """Returns the size of each knob's offset and noise, in its own units, by its name on the wire."""
         found = {name: {"offset": abs(each.offset), "noise": each.noise} for name, each in self._setpoints.items()}
@@ -139,6 +166,55 @@ class GuardedDriver:
 
     def _reads_untilted(self) -> bool:
         return abs(self.optics.probe_tilt) <= RESOLUTION * self.description.max_probe_tilt
+
+    def _undo_inherited_shift(self) -> None:
+        """A killed server's shift is put back, unless someone has shifted the image since."""
+        if self._shift_note.at_claim is None:
+            return
+        if any(self._reads_shift(end) for end in self._shift_note.left_at):
+            log.warning("putting back the image shift that an earlier server left")
+            try:
+                self.unshift()
+            except Busy:
+                raise
+            except MicroscopeError as error:
+                log.error("the image shift could not be put back (%s); check it at the microscope", error)
+            self._origin = self._held(self.optics.probe_tilt)
+        self._shift_note.clear()
+
+    def _shift(self, goal: complex) -> None:
+        """Beyond its own limit a column may do nothing, or stop short, and say nothing."""
+        start = self._setpoints[SHIFT].value
+        self._send_shift(goal, self._origin.image_shift)
+        if not self._shift_arrives(goal):
+            missed = abs(self.optics.image_shift - goal)
+            self._send_shift(start, self._origin.image_shift)
+            raise Refused(
+                f"the column stayed {missed:.0f} nm from the image shift ({goal.real:.0f}, {goal.imag:.0f}) nm, "
+                "which may be beyond its own limit; use a smaller shift"
+            )
+
+    def _send_shift(self, goal: complex, at_claim: complex) -> None:
+        self._shift_note.moving(at_claim, self.optics.image_shift, goal)
+        self._write(replace(self._held(self._probe_tilt), image_shift=goal), {SHIFT})
+        self._setpoints[SHIFT].command(goal, self._now())
+
+    def _shift_arrives(self, goal: complex) -> bool:
+        self._read(held=True)
+        for seconds in SHIFT_WAITS_S:
+            if self._reads_shift(goal):
+                break
+            self._timed(self._driver.wait, seconds)
+            self._read(held=True)
+        return self._reads_shift(goal)
+
+    def _reads_shift(self, shift: complex) -> bool:
+        limit = self.description.image_shift_limit or _USUAL_LIMITS["nm"]
+        resolution = max(RESOLUTION * limit.step, limit.smallest, self._setpoints[SHIFT].noise)
+        return abs(self.optics.image_shift - shift) <= resolution
+
+    def _limit(self, name: str) -> KnobLimit | None:
+        return self.description.image_shift_limit if name == SHIFT else self.description.knobs.get(Knob(name))
 
     def _now(self) -> float:
         return float(self._timed(self._driver.now))
@@ -155,7 +231,7 @@ class GuardedDriver:
     def _readings(self) -> list[Optics]:
         """A few, or enough to average if they differ."""
         readings, end = [self._reading() for _ in range(STEADY_READINGS)], time.monotonic() + AVERAGING_S
-        if any(reading[knob] != readings[0][knob] for reading in readings for knob in Knob):
+        if any(_differing(reading, readings[0]) for reading in readings):
             while len(readings) < NOISY_READINGS and time.monotonic() < end:
                 readings.append(self._reading())
         return readings
@@ -173,10 +249,10 @@ class GuardedDriver:
     def _begin(self) -> None:
         readings = self._readings()
         setpoints = self._setpoints | {"blanked": Setpoint(readings[-1].blanked)}
-        for knob in Knob:
-            values = [getattr(reading, knob.value) for reading in readings]
-            limit = self.description.knobs.get(knob, _USUAL_LIMITS[wire.UNITS[knob]])
-            setpoints.setdefault(knob.value, Setpoint(values[-1], limit)).begin(values)
+        for name in _LIMITED:
+            values = [getattr(reading, name) for reading in readings]
+            limit = self._limit(name) or _USUAL_LIMITS[wire.UNITS[name]]
+            setpoints.setdefault(name, Setpoint(values[-1], limit)).begin(values)
         self._setpoints = setpoints
         self.optics, self.read_at = readings[-1], time.monotonic()
         self.optics = self._origin = self._held(self.optics.probe_tilt)
@@ -190,13 +266,15 @@ class GuardedDriver:
         held = self._held(self._probe_tilt)
         wanted = replace(held, **changes)
         self._require_within_limits(held, wanted)
-        moved = {knob.value for knob in Knob if wanted[knob] != held[knob]}
+        moved = _differing(wanted, held)
         unknown = {name for name, setpoint in self._setpoints.items() if setpoint.offset_unknown}
         if self._sets_singly and (first_moves := unknown & moved):
             self._write(held, first_moves)
             self._take_out_offsets(held, first_moves)
+        if SHIFT in moved:  # alone and first, so that a refusal leaves all else as it is
+            self._shift(wanted.image_shift)
         self._tilted |= bool(wanted.probe_tilt)
-        self._write(wanted, moved | (changes.keys() & {"probe_tilt", "blanked"}))
+        self._write(wanted, (moved - {SHIFT}) | (changes.keys() & {"probe_tilt", "blanked"}))
         self._probe_tilt = wanted.probe_tilt
         self.optics = replace(self.optics, probe_tilt=wanted.probe_tilt)
         # Only now: a setting that the driver refused must not ride along with the next command.
@@ -221,13 +299,18 @@ class GuardedDriver:
 
     def _require_within_limits(self, held: Optics, wanted: Optics) -> None:
         _require(abs(wanted.probe_tilt), self.description.max_probe_tilt, "probe_tilt", "is")
-        for knob in Knob:
-            if wanted[knob] == held[knob]:
+        for name in _LIMITED:
+            goal, now, origin = (getattr(each, name) for each in (wanted, held, self._origin))
+            if goal == now:
                 continue
-            if (limit := self.description.knobs.get(knob)) is None:
-                raise Refused(f"this microscope has no {knob} knob")
-            _require(abs(wanted[knob] - held[knob]), limit.step, knob.value, "would move in one step by")
-            _require(abs(wanted[knob] - self._origin[knob]), limit.total, knob.value, "would have moved in total by")
+            if (limit := self._limit(name)) is None:
+                raise Refused(f"this microscope has no {name} knob")
+            _require(abs(goal - now), limit.step, name, "would move in one step by")
+            _require(abs(goal - origin), limit.total, name, "would have moved in total by")
+
+
+def _differing(one: Optics, other: Optics) -> set[str]:
+    return {name for name in _LIMITED if getattr(one, name) != getattr(other, name)}
 
 
 def _require(size: float, limit: float, name: str, verb: str) -> None:

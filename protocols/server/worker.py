@@ -31,7 +31,7 @@ class Worker:
         self.timer = CallTimer(driver.call_timeout_s)
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()
         self._claimed = False  # an agent had control, and the safe state is not yet reached
-        self.unsafe = False  # removing the probe tilt has failed and is being retried
+        self.unsafe = False  # the safe state was not reached, and is being tried again
         self._thread = threading.Thread(target=self._run, name="driver", daemon=True)
         self._thread.start()
         try:
@@ -54,10 +54,15 @@ class Worker:
         self._claimed = True
 
     def hand_back(self, attempts: int = UNTILT_ATTEMPTS) -> None:
-        """Remove the probe tilt and return the instrument to its operator."""
+        """Remove the probe tilt, put the image shift back, and return the instrument to its operator."""
         if not self._claimed:
             return
-        problem = self._untilt(attempts)
+        problems = []
+        if error := _attempt(self.guard.untilt, attempts):
+            problems.append(f"the probe tilt could not be removed ({error}); check the beam tilt at the microscope")
+        if error := _attempt(self.guard.unshift, attempts):
+            problems.append(f"the image shift could not be put back ({error}); check it at the microscope")
+        problem = ". Also, ".join(problems) or None
         first_failure = problem is not None and not self.unsafe
         self._claimed = self.unsafe = problem is not None
         try:
@@ -65,10 +70,9 @@ class Worker:
                 self.guard.release()
         finally:
             if problem is not None:
-                message = f"the probe tilt could not be removed ({problem}); check the beam tilt at the microscope"
                 if first_failure:
-                    log.error("%r", message)
-                raise MicroscopeError(message)
+                    log.error("%r", problem)
+                raise MicroscopeError(problem)
 
     def stop(self) -> None:
         """Reach the safe state and close the driver."""
@@ -80,18 +84,6 @@ class Worker:
         for step in steps:
             if isinstance(error := step.exception(), Exception):
                 raise MicroscopeError(wire.failure(error)["message"]) from error
-
-    def _untilt(self, attempts: int) -> Exception | None:
-        problem = None
-        for attempt in range(attempts):
-            time.sleep(RETRY_S if attempt else 0)
-            try:
-                self.guard.untilt()
-            except Exception as error:
-                problem = error
-            else:
-                return None
-        return problem
 
     def _run(self) -> None:
         while True:
@@ -110,3 +102,16 @@ class Worker:
                 except BaseException as error:  # a vendor's library may call sys.exit()
                     future.set_exception(MicroscopeError(f"the driver failed: {error!r}"))
                 self._wake()
+
+
+def _attempt(step: Callable[[], None], attempts: int) -> Exception | None:
+    problem = None
+    for attempt in range(attempts):
+        time.sleep(RETRY_S if attempt else 0)
+        try:
+            step()
+        except Exception as error:
+            problem = error
+        else:
+            return None
+    return problem
