@@ -7,7 +7,19 @@ from typing import TYPE_CHECKING
 from sim.faults import Fault
 from sim.labs import named_scenario
 from sim.process import MicroscopeProcess
-from sim.scenario import Beam, Camera, Drift, Knobs, Lens, Misalignment, Sample, Scenario, Start, load_scenario
+from sim.scenario import (
+    Beam,
+    Camera,
+    Drift,
+    ImageShift,
+    Knobs,
+    Lens,
+    Misalignment,
+    Sample,
+    Scenario,
+    Start,
+    load_scenario,
+)
 
 if TYPE_CHECKING:
     from sim.microscope import VirtualMicroscope
@@ -17,6 +29,7 @@ __all__ = [
     "Camera",
     "Drift",
     "Fault",
+    "ImageShift",
     "Knobs",
     "Lens",
     "MicroscopeProcess",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
@@ -41,6 +42,9 @@ def sim(
     truth_file: Annotated[
         Path | None, typer.Option(metavar="JSON", help="Write the true aberrations here, at the start and after a run.")
     ] = None,
+    stage_control: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Also listen here for a test that moves the stage.")
+    ] = None,
     keys: Keys = None,
     allow: Allow = None,
     insecure: Insecure = False,
@@ -49,6 +53,7 @@ def sim(
     from protocols.security import Security
     from sim.microscope import VirtualMicroscope
     from sim.service import run
+    from sim.stage_service import serving_stage
 
     base = load_scenario(scenario, named_scenario(lab)) if scenario else named_scenario(lab)
     options: dict[str, Any] = {
@@ -62,7 +67,8 @@ def sim(
     }
     table = {key: value for key, value in options.items() if value is not None}
     microscope = VirtualMicroscope(overridden(base, table, "the command line"), truth_file)
-    run(microscope, bind, Security(keys, allow, insecure))
+    with serving_stage(microscope, stage_control) if stage_control else nullcontext():
+        run(microscope, bind, Security(keys, allow, insecure))
 
 
 def main() -> None:

@@ -28,6 +28,11 @@ class Clock:
     def wait(self, seconds: float) -> None:
         self._time = self.now() + max(0.0, seconds)
 
+    def skip(self, seconds: float) -> None:
+        """Unlike `wait`, this costs no real time even when paced."""
+        self._time = self.now() + seconds
+        self._frame_end += seconds
+
     def begin_frame(self) -> float:
         """Advance to the end of the next frame, and return its middle."""
         start = self.now()

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.random import Generator
 
 from protocols import Knob, KnobLimit, Optics
+from sim.areas import height_at
 from sim.coils import Coil, CoilResponse, factory_response, miscalibrated_response
 from sim.faults import Fault
 from sim.presets import data_sheet, misalignment
-from sim.scenario import Scenario
+from sim.scenario import Matrix, Scenario
 from sim.wavefront import Wavefront
 
 # Time constants, as shares of the declared settling time.
@@ -26,7 +27,8 @@ _SETTLES_LATE = (0.5, 1.5)
 class VirtualColumn:
     def __init__(self, scenario: Scenario, settle_s: float, rng: Generator) -> None:
         sheet = data_sheet(scenario.preset, scenario.lens.cs_nm)
-        self._knobs = scenario.knobs
+        self._scenario, self._knobs = scenario, scenario.knobs
+        self.height_nm = 0.0  # of the stage, as a defocus
         self.optics = Optics()
         self.cs_nm = sheet.cs_nm
         self._baseline = Wavefront.of(misalignment(sheet, scenario.misalignment, rng) | scenario.start.given())
@@ -44,6 +46,8 @@ class VirtualColumn:
             knob: KnobLimit(limit.step / self._unit(knob), limit.total / self._unit(knob))
             for knob, limit in sheet.knobs.items()
         }
+        reach_nm = scenario.image_shift.reach_nm
+        self.image_shift_limit = KnobLimit(2 * reach_nm, reach_nm) if reach_nm else None
         error = rect(1 + self._knobs.tilt_scale_error, radians(self._knobs.tilt_angle_deg))
         for coil in (self.coils[Knob.BEAM_TILT], self._probe):
             coil.response = replace(coil.response, gain=error * coil.response.gain, mirror=error * coil.response.mirror)
@@ -63,6 +67,9 @@ class VirtualColumn:
     def apply(self, optics: Optics, time: float) -> None:
         if step := self._knobs.focus_step_nm:
             optics = replace(optics, defocus=step * round(optics.defocus / step, 0))
+        most_nm = self._scenario.image_shift.ignored_beyond_nm
+        if most_nm is not None and abs(optics.image_shift) > most_nm:
+            optics = replace(optics, image_shift=self.optics.image_shift)
         settings = {coil: optics[knob] for knob, coil in self.coils.items()}
         settings[self.probe_coil] = settings.get(self.probe_coil, 0) + optics.probe_tilt
         for coil, setting in settings.items():
@@ -75,7 +82,7 @@ class VirtualColumn:
         self.apply(replace(self.optics, **changes), time)
 
     def tilt(self, time: float) -> complex:
-        return self._saturated(self.coils[Knob.BEAM_TILT].value(time) + self._probe.value(time))
+        return self._true_tilt(self.coils[Knob.BEAM_TILT].value(time) + self._probe.value(time))
 
     def coil_shift(self, tilt: complex) -> complex:
         """The image shift in nm that the coils add to the aberrations' at this true tilt."""
@@ -86,11 +93,11 @@ class VirtualColumn:
 
     def standing_tilt(self) -> complex:
         """The true tilt once the probe tilt is removed."""
-        return self._saturated(self.coils[Knob.BEAM_TILT].goal_at(self.optics.beam_tilt))
+        return self._true_tilt(self.coils[Knob.BEAM_TILT].goal_at(self.optics.beam_tilt))
 
     def settled_tilt(self) -> complex:
         """The true tilt that the present settings come to, probe tilt included."""
-        return self._saturated(self.coils[Knob.BEAM_TILT].goal + self._probe.goal)
+        return self._true_tilt(self.coils[Knob.BEAM_TILT].goal + self._probe.goal)
 
     def settled_wavefront(self) -> Wavefront:
         return self._wavefront({knob: coil.goal for knob, coil in self.coils.items()})
@@ -99,12 +106,19 @@ class VirtualColumn:
         """Add to the effective aberrations about the standing tilt."""
         self._baseline += Wavefront.of(change).about(-self.standing_tilt())
 
-    def _saturated(self, tilt: complex) -> complex:
-        return tilt * (1 - self._knobs.tilt_cubic * abs(1e3 * tilt / self._knobs.max_probe_tilt_mrad) ** 2)
+    def _true_tilt(self, tilt: complex) -> complex:
+        saturated = tilt * (1 - self._knobs.tilt_cubic * abs(1e3 * tilt / self._knobs.max_probe_tilt_mrad) ** 2)
+        return saturated + 1e-3 * self._by_image_shift(self._scenario.image_shift.beam_tilt_mrad_per_um)
+
+    def _by_image_shift(self, per_um: Matrix) -> complex:
+        um = self.optics.image_shift / 1e3
+        return complex(*(by_x * um.real + by_y * um.imag for by_x, by_y in per_um))
 
     def _wavefront(self, values: Mapping[Knob, complex]) -> Wavefront:
         defocus, stigmator = values[Knob.DEFOCUS], values[Knob.STIGMATOR]
         jump = self._jumps[0] * defocus + self._jumps[1] * stigmator  # no lens is perfectly centred
+        defocus += self.height_nm + height_at(self.optics.image_shift, self._scenario)
+        stigmator += self._by_image_shift(self._scenario.image_shift.astigmatism_nm_per_um)
         return self._baseline + Wavefront.of({"c11": jump, "c20": defocus, "c22": stigmator, "c31": values[Knob.COMA]})
 
     def _unit(self, knob: Knob) -> float:

@@ -22,8 +22,15 @@ class Drifting:
         self._drift = drift
         self._rng = rng
         self._time = 0.0
-        self._creep = drift.stage_nm_s * complex(np.exp(2j * np.pi * rng.random()))
+        self.move_stage()
         self._wander = drift.stage_wander_nm_s * self._normal()
+        speeds = {"c22": drift.astigmatism_nm_s, "c31": drift.coma_nm_s}
+        self._rates = {name: speed * self._direction() for name, speed in speeds.items() if speed}
+
+    def move_stage(self) -> None:
+        """The stage creeps anew, in another direction."""
+        self.stage, self._moved_at = 0j, self._time
+        self._creep = self._drift.stage_nm_s * self._direction()
 
     def advance(self, time: float) -> None:
         if 0 < self._drift.wander_time_s < WANDER_TIME_S:
@@ -34,17 +41,22 @@ class Drifting:
 
     def _step(self, time: float) -> None:
         drift, step = self._drift, time - self._time
-        relaxing = _RELAXATION_S * (exp(-self._time / _RELAXATION_S) - exp(-time / _RELAXATION_S))
+        relaxing = _RELAXATION_S * exp((self._moved_at - self._time) / _RELAXATION_S) * (1 - exp(-step / _RELAXATION_S))
         memory = exp(-step / drift.wander_time_s) if drift.wander_time_s else 0.0
         wander = memory * self._wander + drift.stage_wander_nm_s * sqrt(1 - memory**2) * self._normal()
         self.stage += self._creep * (step + relaxing) / 2 + step * (self._wander + wander) / 2
         self.aberrations["c20"] += drift.defocus_nm_s * step + drift.defocus_walk_nm * sqrt(step) * self._normal().real
         self.aberrations["c22"] += drift.astigmatism_walk_nm * sqrt(step) * self._normal()
         self.aberrations["c31"] += drift.coma_walk_nm * sqrt(step) * self._normal()
+        for name, rate in self._rates.items():
+            self.aberrations[name] += rate * step
         self._time, self._wander = time, wander
 
     def vibration(self) -> complex:
         return self._drift.vibration_nm * self._normal()
+
+    def _direction(self) -> complex:
+        return complex(np.exp(2j * np.pi * self._rng.random()))
 
     def _normal(self) -> complex:
         return complex(*self._rng.standard_normal(2))

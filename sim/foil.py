@@ -11,10 +11,11 @@ from protocols.arrays import Complexes, Reals
 from sim.grid import Grid
 from sim.imaging import Objective
 from sim.materials import GOLD
+from sim.scenario import Sample
+from sim.scenes import Scene
 from sim.textures import grains
 from sim.wavefront import Wavefront
 
-_GRAIN_NM = 10.0
 _MIN_GRAIN_PX = 8
 _BOUNDARY_NM = 0.3  # one sigma, in projection
 _THICKNESS_SPREAD = 0.05  # rms between grains, as a share
@@ -25,20 +26,27 @@ _INTERACTION_AT_100_KV = 9.24e-3
 _MISORIENTATION = 0.02  # rad rms from the Bragg angle of a grain's nearest reflection
 _MOST_DIFFRACTED = 0.85  # other reflections and absorption keep a grain from going black
 _GHOST_BIN = 4  # ghosts are far out of focus, and are drawn on a grid this much coarser
+_USUAL, _CLEAN = Sample(), Scene()
 
 
 class Foil:
     """Each grain has one reflection, whose strength follows two-beam theory."""
 
-    def __init__(self, thickness_nm: float, grid: Grid, rng: Generator) -> None:
-        self._grid = grid
-        self._grain = grains(grid.shape, max(_GRAIN_NM / grid.pixel_nm, _MIN_GRAIN_PX), rng)
+    def __init__(
+        self, thickness_nm: float, grid: Grid, rng: Generator, sample: Sample = _USUAL, scene: Scene = _CLEAN
+    ) -> None:
+        self._grid, self._dirt = grid, scene.dirt
+        self._grain = grains(grid.shape, max(sample.grain_nm / grid.pixel_nm, _MIN_GRAIN_PX), rng)
         count = int(self._grain.max()) + 1
         order = rng.integers(len(_SPACING_NM), size=count)
         self._reflection = np.exp(2j * np.pi * rng.random(count)) / _SPACING_NM[order]
         self._extinction_nm = _EXTINCTION_NM[order] * _INTERACTION_AT_100_KV / grid.interaction
         self._excitation = abs(self._reflection) * rng.normal(0, _MISORIENTATION, count)
         self._thickness_nm = thickness_nm * (1 + _THICKNESS_SPREAD * rng.standard_normal(count))
+        if scene.support is not None:  # the holes become grain 0, with no thickness
+            self._grain[self._grain == 0] = 1
+            self._grain[scene.support < 0.5] = 0
+            self._thickness_nm[0] = 0
         self._transmission = GOLD.transmission(self._thickness_nm, grid)
         self.mean_transmission = complex(np.mean(self._transmission * np.sqrt(1 - self._diffracted(0j))))
         sigma_px = max(_BOUNDARY_NM / grid.pixel_nm, 0.7)
@@ -48,7 +56,10 @@ class Foil:
     def spectrum(self, tilt: complex) -> Complexes:
         """The spectrum of the direct beam's exit wave, at a beam tilt in rad."""
         direct = (self._transmission * np.sqrt(1 - self._diffracted(tilt))).astype(np.complex64)
-        spectrum: Complexes = fft.fft2(direct.take(self._grain), overwrite_x=True)
+        wave = direct.take(self._grain)
+        if self._dirt is not None:
+            wave *= self._dirt
+        spectrum: Complexes = fft.fft2(wave, overwrite_x=True)
         spectrum *= self._boundaries
         return spectrum
 

@@ -45,6 +45,7 @@ CARBON = Material(11.0, 0.07)
 GOLD = Material(28.0, 0.09)
 STAIN = Material(15.0, 0.22)
 ICE = Material(4.5, 0.05)
+DIRT = Material(4.5, 0.45)  # thick crystalline ice diffracts much of the beam out of the image
 _CARBON_ATOMS_PER_NM3 = 100.0
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from protocols.process import server_process
+from protocols.stage_control import Area, StageControl
 from protocols.truth import read_truth
 from sim.scenario import Scenario, to_toml
 
@@ -23,12 +24,22 @@ class MicroscopeProcess:
         with ExitStack() as stack:
             self._folder = Path(stack.enter_context(TemporaryDirectory(prefix="tiltloop-sim-")))
             arguments = ["--scenario", str(self._file(scenario)), "--truth-file", str(self._folder / "truth.json")]
+            arguments += ["--stage-control", "tcp://127.0.0.1:0"]
             started = server_process("sim", [*arguments, *options], self._folder / "log", start_s=_START_S)
             self.process, self.address = stack.enter_context(started)
+            self._stage = StageControl.announced_in(self.log())
             self._resources = stack.pop_all()
 
+    def move_stage(self, height_nm: float = 0.0, area: Area = "usual") -> None:
+        """Does what `VirtualMicroscope.move_stage` does."""
+        self._stage.move_stage(height_nm, area)
+
+    def pass_time(self, seconds: float) -> None:
+        """Does what `VirtualMicroscope.pass_time` does."""
+        self._stage.pass_time(seconds)
+
     def truth(self) -> dict[str, complex]:
-        """Returns the true aberrations in nm when an agent last gave up control, or at the start."""
+        """Returns the true aberrations in nm as of the last end of control, `move_stage` or `pass_time`."""
         return read_truth(self._folder / "truth.json")
 
     def log(self) -> str:

@@ -26,6 +26,7 @@ Length = Annotated[float, Meta(ge=-1e8, le=1e8)]
 Size = Annotated[float, Meta(ge=0, le=1e8)]
 RelativeError = Annotated[float, Meta(ge=-0.5, le=0.5)]
 Degrees = Annotated[float, Meta(ge=-360, le=360)]
+Matrix = tuple[tuple[Rate, Rate], tuple[Rate, Rate]]
 Milliradians = Annotated[float, Meta(ge=0.1, le=100)]
 
 
@@ -64,12 +65,17 @@ class Misalignment(Section, frozen=True):
 
 
 class Sample(Section, frozen=True):
-    """The specimen's thickness, its stability, and the stage's tilt."""
+    """The specimen's thickness and stability, the stage's tilt, and the grid's holes and dirt."""
 
     thickness_nm: Annotated[float, Meta(ge=0.3, le=200)] | None = None  # if absent, what is usual for the specimen
     change_per_frame: Annotated[float, Meta(ge=0, le=1)] = 0.0  # the share of an amorphous film's power that is new
     tilt_deg: Annotated[float, Meta(ge=-70, le=70)] = 0.0
     tilt_azimuth_deg: Degrees = 0.0  # from x towards y: the direction in which the defocus rises
+    grain_nm: Annotated[float, Meta(ge=1, le=1000)] = 10.0  # of the specimen "foil"
+    hole_share: Annotated[float, Meta(ge=0, le=1)] = 0.0  # of the frame's width lies over one large hole, on the right
+    # regular holes, half as wide as this; the pitch is rounded to fit the specimen's period
+    hole_pitch_nm: Annotated[float, Meta(ge=1, le=1e5)] | None = None
+    dirt: Annotated[int, Meta(ge=0, le=100)] = 0  # crystals of ice in the frame
 
 
 class Lens(Section, frozen=True):
@@ -82,11 +88,15 @@ class Lens(Section, frozen=True):
 
 
 class Beam(Section, frozen=True):
-    """The beam's voltage and coherence."""
+    """The beam's voltage, its coherence and its edge."""
 
     voltage_kv: Annotated[float, Meta(ge=20, le=3000)] = 300.0
     convergence_mrad: Amount = 0.015  # one sigma of the source's angles, per axis
     focus_spread_nm: Amount = 5.0  # one sigma
+    diameter_nm: Size | None = None  # if absent, the beam is much wider than the frame
+    offset_nm: tuple[Length, Length] = (0.0, 0.0)  # of its centre from the frame's
+    walk_nm_rad: tuple[Length, Length] = (0.0, 0.0)  # how far it moves per tilt: along the tilt, and across it
+    fringe_nm: Amount = 3.0  # about the width of the first Fresnel fringe at its edge
 
 
 class Camera(Section, frozen=True):
@@ -107,7 +117,7 @@ class Camera(Section, frozen=True):
 class Drift(Section, frozen=True):
     """How the stage and the aberrations change with time."""
 
-    stage_nm_s: Amount = 0.5  # at the start, in a seeded direction; it relaxes to half of that
+    stage_nm_s: Amount = 0.5  # after each move, in a seeded direction; it relaxes to half of that
     stage_wander_nm_s: Amount = 0.05  # rms of the velocity's random part
     vibration_nm: Amount = 0.010  # per frame and axis
     defocus_nm_s: Rate = 0.0
@@ -115,6 +125,8 @@ class Drift(Section, frozen=True):
     astigmatism_walk_nm: Amount = 0.03
     coma_walk_nm: Amount = 2.0
     wander_time_s: Amount = WANDER_TIME_S  # the correlation time of the velocity's random part
+    astigmatism_nm_s: Amount = 0.0  # steady creep, each in a seeded direction
+    coma_nm_s: Amount = 0.0
 
 
 class Knobs(Section, frozen=True):
@@ -131,6 +143,15 @@ class Knobs(Section, frozen=True):
     tilt_shift_nm_rad: tuple[Length, Length] = (0.0, 0.0)  # image shift per tilt: along the tilt, and across it
     # a miscalibrated column's coils settle with 0.5 to 1.5 times this time constant; if absent, half a frame's period
     time_constant_s: Annotated[float, Meta(gt=0, le=60)] | None = None
+
+
+class ImageShift(Section, frozen=True):
+    """The image shift, and what it adds to the column. A matrix is [[xx, xy], [yx, yy]], for a shift (x, y)."""
+
+    reach_nm: Annotated[float, Meta(ge=0, le=1e6)] = 0.0  # the declared total limit; with 0 there is no image shift
+    ignored_beyond_nm: Size | None = None  # the column stays where it is if asked for more, and says nothing
+    beam_tilt_mrad_per_um: Matrix = ((0.21, -0.26), (0.29, 0.17))
+    astigmatism_nm_per_um: Matrix = ((-9.0, 16.0), (4.0, 12.0))  # c22, besides that of the beam tilt
 
 
 class Scenario(Section, frozen=True):
@@ -152,6 +173,7 @@ class Scenario(Section, frozen=True):
     sample: Sample = Sample()
     lens: Lens = Lens()
     real_pauses: bool = True  # a real pause of over 1 s between frames passes on the simulator's clock too
+    image_shift: ImageShift = ImageShift()
 
 
 def load_scenario(path: Path, base: Scenario | None = None) -> Scenario:

@@ -9,16 +9,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from protocols.arrays import Complexes
+from protocols.arrays import Complexes, Reals
 from sim import materials
 from sim.foil import Foil
 from sim.grid import Grid, phasor
 from sim.scenario import Sample
+from sim.scenes import Scene, draw_scene
 from sim.thin import exit_wave
 
 _USUAL_THICKNESS_NM = {"film": 12.0, "islands": 10.0, "stain": 8.0, "ice": 12.0, "foil": 25.0}
@@ -38,6 +40,14 @@ class Slice:
     spectrum: Complexes  # of the wave that it adds
     height_nm: float = 0.0  # its defocus, less that of the middle plane
     amorphous: bool = False  # the beam can rearrange it
+
+
+class _Layer(NamedTuple):
+    """A `Slice` before its Fourier transform."""
+
+    wave: Complexes
+    height_nm: float
+    amorphous: bool
 
 
 class Specimen:
@@ -73,37 +83,56 @@ class Specimen:
         spectrum[0, 0] = original[0, 0]
 
 
-def make_specimen(name: str, sample: Sample, grid: Grid, rng: Generator) -> Specimen:
+def make_specimen(name: str, sample: Sample, grid: Grid, frame: tuple[int, int], rng: Generator) -> Specimen:
     """Draw a built-in specimen, or read the micrograph at the path `name`."""
-    if name not in _USUAL_THICKNESS_NM:
-        spectrum = fft.fft2(exit_wave(name, grid.shape, grid.pixel_nm, rng).astype(np.complex64))
-        return Specimen([Slice(spectrum, amorphous=name == "carbon")], grid, sample.change_per_frame, rng)
-    thickness_nm = sample.thickness_nm or _USUAL_THICKNESS_NM[name]
+    scene, foil = draw_scene(sample, grid, frame, rng), None
+    thickness_nm = sample.thickness_nm or _USUAL_THICKNESS_NM.get(name, 0.0)
     if name == "foil":
-        foil = Foil(thickness_nm, grid, rng)
-        faces = [
-            Slice(fft.fft2(foil.mean_transmission * (_carbon(_CONTAMINATION_NM, grid, rng) - 1)), height_nm, True)
-            for height_nm in (thickness_nm / 2, -thickness_nm / 2)
-        ]
-        return Specimen(faces, grid, sample.change_per_frame, rng, foil)
+        foil = Foil(thickness_nm, grid, rng, sample, scene)
+        layers = _faces(foil, thickness_nm, scene, grid, rng)
+    elif name in _USUAL_THICKNESS_NM:
+        layers = _film(name, thickness_nm, scene, grid, rng)
+    else:
+        wave = exit_wave(name, grid.shape, grid.pixel_nm, rng).astype(np.complex64)
+        layers = [_Layer(wave if scene.support is None else 1 + scene.support * (wave - 1), 0.0, name == "carbon")]
+    if scene.dirt is not None:  # it shades all below it, and its own wave starts higher up
+        direct = 0 if foil else 1
+        layers[0] = layers[0]._replace(wave=layers[0].wave - direct)
+        layers = [layer._replace(wave=layer.wave * scene.dirt) for layer in layers]
+        if not foil:
+            layers.append(_Layer(scene.dirt, thickness_nm / 2 + scene.dirt_height_nm, False))
+    slices = [Slice(fft.fft2(layer.wave), layer.height_nm, layer.amorphous) for layer in layers]
+    return Specimen(slices, grid, sample.change_per_frame, rng, foil)
 
+
+def _faces(foil: Foil, thickness_nm: float, scene: Scene, grid: Grid, rng: Generator) -> list[_Layer]:
+    share = foil.mean_transmission if scene.support is None else foil.mean_transmission * scene.support
+    return [
+        _Layer(share * (_carbon(_CONTAMINATION_NM, None, grid, rng) - 1), height_nm, True)
+        for height_nm in (thickness_nm / 2, -thickness_nm / 2)
+    ]
+
+
+def _film(name: str, thickness_nm: float, scene: Scene, grid: Grid, rng: Generator) -> list[_Layer]:
     wave: Complexes = np.ones(grid.shape, np.complex64)
-    slices = []
+    layers = []
     if name in _DEPOSITS:  # in the middle plane, so that the specimen's defocus has one meaning
         material, deposit = _DEPOSITS[name]
-        wave = material.transmission(deposit(grid, rng), grid)
-        slices.append(Slice(fft.fft2(wave)))
+        wave = material.transmission(deposit(grid, rng) * (1 if scene.support is None else scene.support), grid)
+        layers.append(_Layer(wave, 0.0, False))
     count = min(ceil(thickness_nm / _SLICE_NM), _MOST_SLICES)
     # Gauss's nodes and weights give the few slices the moments of height that a uniform film has.
     for node, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
-        before, wave = wave, wave * _carbon(float(weight) * thickness_nm / 2, grid, rng)
-        added = wave - before if slices else wave  # the first slice carries the direct beam too
-        slices.append(Slice(fft.fft2(added), float(node) * thickness_nm / 2, amorphous=True))
-    return Specimen(slices, grid, sample.change_per_frame, rng)
+        before, wave = wave, wave * _carbon(float(weight) * thickness_nm / 2, scene.support, grid, rng)
+        added = wave - before if layers else wave  # the first slice carries the direct beam too
+        layers.append(_Layer(added, float(node) * thickness_nm / 2, True))
+    return layers
 
 
-def _carbon(thickness_nm: float, grid: Grid, rng: Generator) -> Complexes:
-    return materials.CARBON.transmission(materials.carbon_film(thickness_nm, grid, rng), grid)
+def _carbon(thickness_nm: float, support: Reals | None, grid: Grid, rng: Generator) -> Complexes:
+    """A film's mean thickness shows only beside a hole."""
+    about_mean = materials.carbon_film(thickness_nm, grid, rng)
+    return materials.CARBON.transmission(about_mean if support is None else support * (thickness_nm + about_mean), grid)
 
 
 def _add_product(total: Complexes, spectrum: Complexes, by_row: Complexes, by_column: Complexes) -> None:
