@@ -174,7 +174,7 @@ def _span(hours: str) -> tuple[int, int]:
 
 
 class CameraGain(Section, frozen=True):
-    counts_per_electron: Size = 1.0  # the camera's gain, from which the dose is counted
+    counts_per_electron: Size = 1.0  # the camera's gain, for the dose; at 1, the microscope's if it gives one
 
 
 class Config(Section, frozen=True):

@@ -89,6 +89,8 @@ class Description:
     former_names: tuple[str, ...] = ()  # under which stored calibrations and recordings may know this instrument
     reading_interrupts: bool = False  # reading disturbs the operator, so it is done only when a client insists
     image_shift_limit: KnobLimit | None = None  # None if the image cannot be shifted
+    counts_per_electron: float | None = None  # the camera's gain, if the driver knows it
+    details: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # a driver's own numbers, by its own names
 
 
 @dataclass(frozen=True)

@@ -126,6 +126,8 @@ class _Description(Struct):
     calibrated: bool = False
     former_names: tuple[Text, ...] = ()
     reading_interrupts: bool = False
+    counts_per_electron: Size | None = None
+    details: dict[Text, tuple[Real, ...]] = {}
 
 
 class _Status(Struct):

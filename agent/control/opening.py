@@ -29,7 +29,10 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
     behaviour = job.calibrations.matching(description).behaviour() if job.calibrations else None
     if not (behaviour or description.calibrated or job.measure_only):
         raise BadInput(UNCALIBRATED)
-    per_count = 1 / (config.camera.counts_per_electron * (10 * description.mode.pixel_size_nm) ** 2)
+    stated = config.camera.counts_per_electron
+    per_count = 1 / (
+        ((stated == 1 and description.counts_per_electron) or stated) * (10 * description.mode.pixel_size_nm) ** 2
+    )
     dose = Dose(config.limits.dose_e_a2, per_count, job.earlier_dose_e_a2, job.frame_dose_e_a2)
     column = DoseLimitedColumn(dose, client, config.limits, (await client.status()).optics, job.origin, behaviour)
     worker = await stack.enter_async_context(in_thread(partial(ThreadPoolExecutor, 1, "numerics")))

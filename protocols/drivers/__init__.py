@@ -27,7 +27,7 @@ BUILT_IN = {
 def load_driver(name: str, options: Sequence[str] = ()) -> Driver:
     """Make a driver from its name or `module:Class`, and `key=value` arguments for its constructor."""
     kind = _find(name)
-    arguments = _arguments(kind, options, name)
+    arguments = driver_arguments(kind, options, name)
     try:
         return kind(**arguments)
     except TiltloopError:
@@ -53,7 +53,8 @@ def _find(name: str) -> type[Driver]:
     return kind
 
 
-def _arguments(kind: type[Driver], options: Sequence[str], name: str) -> dict[str, Any]:
+def driver_arguments(kind: type[Driver], options: Sequence[str], name: str) -> dict[str, Any]:
+    """Returns the arguments of a driver's constructor, from `key=value` texts."""
     signature = inspect.signature(kind).parameters
     parameters = {key: p for key, p in signature.items() if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)}
     try:

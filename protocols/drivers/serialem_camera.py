@@ -1,4 +1,4 @@
-"""SerialEM's camera, with the operator's Record parameters."""
+"""SerialEM's camera, with the operator's parameters for Record, Focus or Trial."""
 
 from __future__ import annotations
 
@@ -7,9 +7,13 @@ import time
 from typing import NamedTuple
 
 from protocols.arrays import Pixels
+from protocols.drivers.serialem_low_dose import NAMES, Area
 from protocols.drivers.serialem_script import Script
+from protocols.errors import FrameLost
 
 TICK_S = 0.05  # SerialEM's clock moves in steps of 16 ms
+STALE_S = 1.0  # an image that is stamped this long before its request is an earlier one
+GAIN_NORMALISED = 2  # of SetProcessing
 
 
 class _Timing(NamedTuple):
@@ -21,8 +25,8 @@ class _Timing(NamedTuple):
 class SerialEMCamera:
     """If `continuous`, the camera is started once and runs until `stop`."""
 
-    def __init__(self, script: Script, *, continuous: bool) -> None:
-        self._script, self._continuous = script, continuous
+    def __init__(self, script: Script, camera_set: Area, *, continuous: bool) -> None:
+        self._script, self._set, self._continuous = script, camera_set, continuous
         self._prepared_in: int | None = None  # the number of the script
         self._streaming_in: int | None = None
         self._known_stamp_s = -math.inf  # of the newest image that has been accounted for
@@ -31,13 +35,10 @@ class SerialEMCamera:
     def expose(self) -> Pixels:
         script, asked = self._script, time.perf_counter()
         if self._prepared_in != script.number:
-            script("SetContinuous", "R", int(self._continuous))  # a continuous Record would wait for a person
-            script("SetDoseFracParams", "R", 0, 0)  # saves no frames
-            if self._continuous:
-                script("UseContinuousFrames", 1)
+            self._prepare()
             self._prepared_in = script.number
         if self._streaming_in != script.number:
-            script("Record")
+            script(NAMES[self._set])
         if self._continuous:
             self._streaming_in = script.number
             for _ in range(2):  # SerialEM does not allow for the readout, so the first may have begun too early
@@ -46,10 +47,18 @@ class SerialEMCamera:
         pixels: Pixels = script("bufferImage", buffer)
         self.exposure_time = None
         if timing := self._timing(buffer):
-            self._known_stamp_s, now = timing.stamp_s, time.perf_counter()
+            earlier_s, self._known_stamp_s, now = self._known_stamp_s, timing.stamp_s, time.perf_counter()
+            if timing.stamp_s == earlier_s or timing.age_s > now - asked + STALE_S:
+                raise FrameLost(f"SerialEM took no new image: buffer {buffer} still holds an earlier one")
             if -TICK_S <= timing.age_s <= now - asked + TICK_S:
                 self.exposure_time = now - timing.age_s - timing.exposure_s / 2
         return pixels
+
+    def counts_per_electron(self) -> float | None:
+        """Returns the gain of a camera that counts electrons, or else None."""
+        counting = self._script.optional("ReportReadMode", self._set)
+        halved, scaling = (counting and self._script.optional("ReportCountScaling")) or (0, 0)
+        return scaling / (2 if halved else 1) if scaling > 1 else None  # SerialEM reports 1 where it does not know
 
     def stop(self) -> None:
         """Ends a stream of frames."""
@@ -65,6 +74,15 @@ class SerialEMCamera:
             return None
         self._known_stamp_s = timing.stamp_s
         return timing.age_s
+
+    def _prepare(self) -> None:
+        """SerialEM undoes all of this when the script ends."""
+        script = self._script
+        script("SetContinuous", self._set, int(self._continuous))  # a continuous set would wait for a person
+        script("SetDoseFracParams", self._set, 0, 0, 0)  # a Falcon or a DE takes a movie if it is only told to align
+        script("SetProcessing", self._set, GAIN_NORMALISED)
+        if self._continuous:
+            script("UseContinuousFrames", 1)
 
     def _timing(self, buffer: str) -> _Timing | None:
         if not (properties := self._script.optional("ImageProperties", buffer)):

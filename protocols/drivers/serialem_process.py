@@ -19,7 +19,10 @@ Command: TypeAlias = tuple[Any, ...]  # a function's name, then its arguments
 
 
 class Stopped(Exception):
-    """The operator pressed STOP."""
+    """The script was ended by someone else, and SerialEM removes the probe tilt."""
+
+    def __init__(self, cause: str = "the operator pressed STOP in SerialEM") -> None:
+        super().__init__(cause)
 
 
 class ClientProcess:
@@ -39,8 +42,8 @@ class ClientProcess:
         except (OSError, EOFError) as error:
             self.close()
             raise Unreachable(f"SerialEM's client failed in {command[0]}: {str(error) or 'it exited'}") from error
-        if isinstance(outcome, Unreachable):
-            self.close()  # the client would go on believing that its script is running
+        if isinstance(outcome, Unreachable | Stopped):
+            self.close()  # the client would go on believing that its script is running, and so join someone else's
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
@@ -97,6 +100,6 @@ def _run(command: Command, server: tuple[int, str]) -> Any:
         if isinstance(cause, serialem.SEMexited):
             return None if name == "Exit" and "STOP" not in str(cause) else Stopped()
         if isinstance(cause, serialem.SEMmoduleError) and "busy" in str(cause):
-            return Busy("SerialEM is busy with a task or a script; try again when it is idle")
+            return Busy("SerialEM is busy with a task or a script")
         kind = Unreachable if isinstance(cause, serialem.SEMmoduleError) and "socket" in str(cause) else MicroscopeError
         return kind(f"SerialEM failed in {name}: {cause}")

@@ -56,6 +56,10 @@ class BeamTilt:
         landed = self._go_to(standing + probe)
         self.standing, self._probe, self._landed = standing, probe, landed
 
+    def script_ended(self) -> None:
+        """Notes that the probe tilt was taken off for us, where SerialEM can no longer be asked."""
+        self._probe, self._landed = 0j, self.standing
+
     def _go_to(self, tilt: complex) -> complex:
         self._script("SetBeamTilt", tilt.real / self._unit, tilt.imag / self._unit)
         deadline = time.monotonic() + TILT_WAIT_S

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import threading
 import traceback
 from collections.abc import Callable
 from http.client import HTTPException, InvalidURL
@@ -17,7 +19,7 @@ class Failed(MicroscopeError):
 
 
 class TemscriptLink:
-    """With no `host`, the instrument of this PC. It is opened by the first call, since COM is bound to a thread.
+    """With no `host`, the instrument of this PC. Each thread opens it anew, since COM is bound to a thread.
 
     A call to a server may take `CALL_WAIT_S`, or `timeout_s()` if that is longer.
     """
@@ -27,29 +29,31 @@ class TemscriptLink:
             raise BadInput(f"host={host}: give the name or address of the microscope's PC alone, and the port as port=")
         self.local = host is None
         self._host, self._port, self._timeout_s = host, port, timeout_s
-        self._microscope: Any = None
-        self._illumination: Any = None
+        self._opened = threading.local()
 
     def __call__(self, method: str, *arguments: Any) -> Any:
         """Calls a method of temscript's `Microscope` or `RemoteMicroscope`, and returns its result."""
-        self._microscope = self._microscope or self._open()
+        microscope = self._microscope()
         try:
-            return getattr(self._microscope, method)(*arguments)
+            return getattr(microscope, method)(*arguments)
         except Exception as error:
             traceback.clear_frames(error.__traceback__)  # its client leaves an error reply's socket open in them
             if self.local or not isinstance(error, OSError | HTTPException):
                 raise Failed(f"temscript failed in {method}: {error}") from error
-            self._microscope = None  # its client cannot go on after a broken exchange
+            self._opened.microscope = None  # its client cannot go on after a broken exchange
             raise self._unreachable(error) from error
 
-    def rotation_centre(self) -> complex:
-        """Returns it in temscript's nominal rad, or 0 through a server."""
-        return complex(*self._illumination.RotationCenter) if self.local else 0j
-
-    def set_rotation_centre(self, tilt: complex) -> None:
+    def part(self, name: str) -> Any:
+        """Returns the instrument's `Illumination` or `Projection`, which have properties that a server lacks."""
         if not self.local:
-            raise Refused("temscript's server cannot set the rotation centre")
-        self._illumination.RotationCenter = (tilt.real, tilt.imag)
+            raise Refused("temscript's server cannot set that; run the bridge on the microscope's PC")
+        self._microscope()
+        return getattr(self._opened.instrument, name)
+
+    def _microscope(self) -> Any:
+        if getattr(self._opened, "microscope", None) is None:
+            self._opened.microscope = self._open()
+        return self._opened.microscope
 
     def _open(self) -> Any:
         try:
@@ -60,7 +64,9 @@ class TemscriptLink:
             ) from error
         if self.local:
             try:
-                self._illumination = temscript.GetInstrument().Illumination
+                if com := sys.modules.get("temscript._com"):  # temscript does this only in the thread that imports it
+                    com.initialize_com()
+                self._opened.instrument = temscript.GetInstrument()
                 return temscript.Microscope()
             except Exception as error:
                 raise Unreachable(

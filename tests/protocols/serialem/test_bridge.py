@@ -7,7 +7,6 @@ import sys
 import time
 from contextlib import asynccontextmanager
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,50 +17,15 @@ from agent.control import watch
 from agent.control.session import Job
 from agent.events import EventStream
 from agent.microscope.controls import Controls
-from protocols import BadInput, Busy, Knob, MicroscopeError, Optics, Refused, Unreachable, wire
+from protocols import BadInput, Busy, Knob, MicroscopeError, Optics, Unreachable, wire
 from protocols.conformance import Probe, checks, run_checks
 from protocols.drivers import serialem_tilt
 from protocols.drivers.serialem import SerialEM
 from protocols.identity import instrument_mismatch
-from scripts.serialem_standin import RecordSettings, StandIn
+from scripts.serialem_standin.camera import CameraSet
 from sim import Camera, Scenario, VirtualMicroscope
-from tests.protocols.bench import bridge, python, running, serving, until
-
-QUICK = {"settle_s": 0, "focus_wait_s": 0, "stigmator_wait_s": 0}
-ALIGNED = 1.2e-3 - 0.6e-3j  # the operator's own beam tilt
-
-
-@pytest.fixture
-def column():
-    return "thermo"
-
-
-@pytest.fixture
-def stand_in(bench, column, monkeypatch):
-    monkeypatch.syspath_prepend(os.environ.get("SERIALEM_CLIENT", Path(__file__).with_name("serialem_client")))
-    bench.optics = replace(bench.optics, probe_tilt=ALIGNED)  # the stand-in keeps the whole tilt in this field
-    # The real client garbles an image that is smaller than its 1 KiB receive buffer.
-    monkeypatch.setattr(bench, "expose", lambda small=bench.expose: np.tile(small(), (10, 10)))
-    stand_in = StandIn(bench, column)
-    stand_in.refuse_s, stand_in.startup_s, stand_in.exposure_s, stand_in.readout_s = 0, 0, 0.01, 0
-    with running(stand_in):
-        yield stand_in
-
-
-@pytest.fixture
-def options():
-    return {}
-
-
-@pytest.fixture
-def driver(stand_in, options):
-    return SerialEM(port=stand_in.port, **QUICK, **options)
-
-
-@pytest.fixture
-def address(driver):
-    with serving(driver) as address:
-        yield address
+from tests.protocols.bench import bridge, python, serving, until
+from tests.protocols.serialem.rig import ALIGNED, QUICK
 
 
 async def test_nominal_units_become_serialems_and_only_what_changed_is_sent(client, bench, stand_in):
@@ -109,8 +73,7 @@ async def test_refusals_name_their_cause_and_the_next_run_works(client, bench, s
 
     monkeypatch.setattr(serialem_tilt, "TILT_WAIT_S", 0.1)
     for owner, name, value, kind, cause in [
-        (stand_in, "occupied", True, Busy, "busy with a task"),
-        (stand_in, "low_dose", (1, 0), Refused, "Low Dose"),
+        (stand_in, "low_magnification", True, MicroscopeError, "low magnification"),
         (stand_in, "fail_in", "Record", MicroscopeError, "Record failed"),
         (bench, "apply", lambda optics: None, MicroscopeError, "does not follow"),
     ]:
@@ -183,13 +146,13 @@ async def test_a_frame_carries_the_focus_that_a_jeol_column_really_took(client, 
     assert client.description.knobs[Knob.DEFOCUS].smallest == pytest.approx(step)
 
 
-@pytest.mark.parametrize("settings", [RecordSettings(continuous=True), RecordSettings(save_frames=True)])
-async def test_record_takes_one_frame_and_saves_none_whatever_it_is_set_to(client, bench, stand_in, settings):
-    stand_in.record = settings
+@pytest.mark.parametrize("settings", [{"continuous": True}, {"save_frames": 1}, {"align_frames": 1}, {"processing": 0}])
+async def test_record_takes_one_normalised_image_and_no_movie_whatever_it_is_set_to(client, bench, stand_in, settings):
+    stand_in.sets["R"] = CameraSet(**settings)
     for _ in range(2):
         async with client.control(), asyncio.timeout(10):
             await client.expose(1e-3)
-    assert (bench.exposures, stand_in.saved_movies, stand_in.streaming_since) == (2, 0, None)
+    assert (bench.exposures, stand_in.movies, stand_in.raw_images, stand_in.streaming_since) == (2, 0, 0, None)
 
 
 def status(address, *flags):
@@ -252,9 +215,9 @@ async def test_the_bridges_own_frames_are_not_taken_for_the_operators(client, st
 
 async def test_a_watch_does_not_keep_trying_while_the_operator_works_in_another_mode(address, stand_in, monkeypatch):
     monkeypatch.setattr(watch, "RETRY_S", 0.02)
-    stand_in.low_dose, scripts = (1, 0), stand_in.scripts
+    stand_in.low_magnification, scripts = True, stand_in.scripts
     async with watching(address) as notices:
-        await until(lambda: any("Low Dose" in notice for notice in notices))
+        await until(lambda: any("low magnification" in notice for notice in notices))
         await asyncio.sleep(0.4)
     assert stand_in.scripts == scripts + 1
 
