@@ -11,6 +11,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from protocols import TiltloopError
+from protocols.help import Command
 from protocols.options import DEFAULT_ADDRESS, Allow, Bind, Insecure, Keys
 from sim.labs import LABS, named_scenario
 from sim.scenario import BuiltInSpecimen, load_scenario, overridden
@@ -18,7 +19,7 @@ from sim.scenario import BuiltInSpecimen, load_scenario, overridden
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
 
 
-@app.command(epilog=f"Example: tiltloop sim --bind {DEFAULT_ADDRESS} --seed 3 --specimen carbon")
+@app.command(cls=Command, epilog=f"Example: tiltloop sim --bind {DEFAULT_ADDRESS} --seed 3 --specimen carbon")
 def sim(
     bind: Bind = DEFAULT_ADDRESS,
     scenario: Annotated[

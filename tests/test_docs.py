@@ -101,6 +101,7 @@ def test_every_command_shows_its_help(name):
     shown = CliRunner().invoke(*((sim_app, ["--help"]) if name == "sim" else (app, [name, "--help"])))
     assert shown.exit_code == 0, shown.exception
     assert "Example:" in shown.output
+    assert "bool" not in shown.output
 
 
 @pytest.mark.parametrize("name", write_reference.PAGES)

@@ -13,6 +13,7 @@ import typer
 from agent.cli.output import print_failure, report_failure
 from agent.failures import DEBUG_VARIABLE, in_words
 from protocols import BadInput, NoEstimate, TiltloopError
+from protocols.help import Command, Group
 
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
@@ -22,6 +23,7 @@ COMMANDS: dict[str, list[str]] = {
 }
 
 app = typer.Typer(
+    cls=Group,
     help="Align a transmission electron microscope from how its images change with the beam tilt.",
     epilog="Example: tiltloop demo",
     no_args_is_help=True,
@@ -32,7 +34,7 @@ app = typer.Typer(
 for panel, names in COMMANDS.items():
     for name in names:
         module = import_module(f"agent.cli.{name}")
-        app.command(rich_help_panel=panel, **getattr(module, "SETTINGS", {}))(getattr(module, name))
+        app.command(cls=Command, rich_help_panel=panel, **getattr(module, "SETTINGS", {}))(getattr(module, name))
 
 
 def _print_version(wanted: bool) -> None:
