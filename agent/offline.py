@@ -79,7 +79,7 @@ def replay(
     if known.method == "zemlin" != own:
         from agent.zemlin import measure_recording
 
-        result = msgspec.structs.replace(measure_recording(recording), frames=recording.frames)
+        result = msgspec.structs.replace(measure_recording(recording, known), frames=recording.frames)
     elif known.method == "zemlin":
         from agent.zemlin import replay_tableaus  # loads the ring fitting only for those who need it
 

@@ -58,6 +58,12 @@ class FrameResult(Record, frozen=True):
     ctf_nm: dict[str, Pair] | msgspec.UnsetType = msgspec.UNSET
 
 
+class StoredFrame(FrameResult, frozen=True, kw_only=True):
+    """A frame of a series of single images."""
+
+    file: str
+
+
 class KnobChange(Record, frozen=True):
     """A move of the knobs."""
 

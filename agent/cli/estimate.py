@@ -12,6 +12,11 @@ from agent.results import Result
 from protocols import BadInput
 
 SETTINGS = {"epilog": "Example: tiltloop estimate stack.mrc --tilts tilts.csv --kv 300 --cs-mm 2.7"}
+ONE_IMAGE = "is one image, not a tilt series; `tiltloop zemlin` gives its defocus and astigmatism from its Thon rings"
+NO_TILTS = (
+    "the beam tilts are unknown: pass --tilts CSV. Without tilts, `tiltloop zemlin` gives defocus and astigmatism, "
+    "and `tiltloop track` gives shifts"
+)
 
 
 def estimate(
@@ -30,20 +35,20 @@ def estimate(
     as_json: Json = False,
 ) -> None:
     """Estimate the aberrations from a tilt series on disk, or replay a recording."""
+    from agent.cli.stored import recording_named
     from agent.cli.summary import print_result
     from agent.config import load_config
     from agent.files.export import check_output_path, save_result
     from agent.files.metadata import require_possible
     from agent.offline import replay
-    from agent.recording import open_recording
 
     require_possible(kv, pixel_size_nm, cs_mm)
     if out:
         check_output_path(out, [*files, *filter(None, (tilts, config))])
-    if len(files) == 1 and files[0].is_dir() and _holds_recordings(files[0]):
+    if (recording := recording_named(files)) is not None:
         if tilts:
             raise BadInput(f"{files[0]}: is a recording, which has its own tilts; leave out --tilts")
-        recording, cs_nm = open_recording(files[0]), None if cs_mm is None else 1e6 * cs_mm
+        cs_nm = None if cs_mm is None else 1e6 * cs_mm
         settings = load_config(config) if config else None
         result = replay(
             recording, settings, method and method.value, voltage_kv=kv, pixel_size_nm=pixel_size_nm, cs_nm=cs_nm
@@ -65,46 +70,28 @@ def _from_stack(
     method: MethodName,
 ) -> Result:
     import numpy as np
-    from msgspec.structs import replace
 
     from agent import offline
+    from agent.cli.stored import stored_series
     from agent.files.images import open_stack
-    from agent.files.metadata import imaging_conditions
-    from agent.files.tilt_table import read_tilt_table
 
     with open_stack(files) as stack:
+        if tilts is None and len(stack) == 1:
+            raise BadInput(f"{files[0]}: {ONE_IMAGE}")
         if tilts is None:
-            raise BadInput("the beam tilts are unknown: pass --tilts CSV, or use `tiltloop track` for shifts alone")
-        _refuse_hidden_corrections(tilts)
-        conditions, table = imaging_conditions(stack, kv, pixel_size_nm), read_tilt_table(tilts, len(stack))
+            raise BadInput(NO_TILTS)
+        stored = stored_series(stack, tilts, kv, pixel_size_nm)
+        rad = np.asarray(stored.tilts)
         result = offline.estimate(
             stack,
-            1e3 * np.column_stack([table.tilts.real, table.tilts.imag]),
-            voltage_kv=conditions.voltage_kv,
-            pixel_size_nm=conditions.pixel_size_nm,
+            1e3 * np.column_stack([rad.real, rad.imag]),
+            voltage_kv=stored.conditions.voltage_kv,
+            pixel_size_nm=stored.conditions.pixel_size_nm,
             cs_mm=cs_mm,
-            times_s=conditions.times_s if table.times_s is None else table.times_s,
+            times_s=stored.times_s,
             config=config,
             method=method.value,
         )
-    return replace(result, sources=conditions.sources, warnings=[*conditions.warnings, *result.warnings])
-
-
-def _refuse_hidden_corrections(tilts: Path) -> None:
-    """A plain tilt table has no knobs, so the filter would have to guess at each correction, and misses small ones."""
-    from agent.recording import layout, open_recording
-    from protocols import Knob
-
-    if tilts.name == layout.TILTS and (tilts.parent / layout.MANIFEST).exists():
-        exposures = open_recording(tilts.parent).observations(with_pixels=False)
-        if len({tuple(each.optics[knob] for knob in Knob) for each in exposures}) > 1:
-            raise BadInput(
-                f"{tilts}: is part of a recording in which knobs were moved, which --tilts would ignore; "
-                f"replay the folder with `tiltloop estimate {tilts.parent}`"
-            )
-
-
-def _holds_recordings(folder: Path) -> bool:
-    from agent.recording.layout import MANIFEST
-
-    return any(folder.glob(MANIFEST)) or any(folder.glob(f"[0-9]*/{MANIFEST}"))
+    if result.exit_code and len(stack) == 1 and method is not MethodName.ZEMLIN:
+        result.warnings.append(f"this {ONE_IMAGE}")
+    return stored.described(result)

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import msgspec
 import typer
 
 from agent.cli.options import Json, OutFile
-from agent.cli.output import print_json
-
-if TYPE_CHECKING:
-    from tracker import Shift
+from agent.cli.output import print_json, print_text, printable
 
 SETTINGS = {"epilog": "Example: tiltloop track stack.mrc --out shifts.csv"}
 
 
 class Shifts(msgspec.Struct, frozen=True):
-    frames: list[Shift]
+    frames: list[dict[str, object]]  # the fields of a `tracker.Shift`, and the `file` of a single image
     warnings: list[str] = []
 
 
@@ -36,20 +34,22 @@ def track(
 
     if out:
         check_output_path(out, files)
-    warnings: list[str] = []
     with open_stack(files) as stack:
-        shifts = Shifts(tracker.track(stack, warn=warnings.append), warnings)
+        warnings, names = list(stack.warnings), stack.names
+        found = tracker.track(stack, warn=warnings.append)
+    shifts = Shifts([asdict(each) | ({"file": names[each.index]} if names else {}) for each in found], warnings)
     if out:
         save_result(shifts, out)
     if as_json:
         print_json(shifts)
         return
     print(f"{'frame':>5} {'x (px)':>10} {'y (px)':>10} {'sigma':>7} {'peak':>5}")
-    for each in shifts.frames:
+    for each in found:
+        file = f"  {printable(names[each.index])}" if names else ""
         if each.flagged:
-            print(f"{each.index:5}    flagged: {each.reason}")
+            print_text(f"{each.index:5}    flagged: {each.reason}{file}")
         else:
             place = f"{each.shift_x_px:z10.3f} {each.shift_y_px:z10.3f}"
-            print(f"{each.index:5} {place} {each.sigma_px:7.3f} {each.peak:5.2f}")
+            print_text(f"{each.index:5} {place} {each.sigma_px:7.3f} {each.peak:5.2f}{file}")
     for warning in warnings:
-        print(f"Warning: {warning}")
+        print_text(f"Warning: {warning}")

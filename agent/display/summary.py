@@ -21,7 +21,7 @@ from agent.display.words import (
     spans,
     verdict,
 )
-from agent.results import USUAL_NAMES, FrameResult, KnobChange, Result, Truth
+from agent.results import USUAL_NAMES, FrameResult, KnobChange, Result, StoredFrame, Truth
 
 MAX_LISTED = 12  # corrections, or kinds of flag; the JSON document has them all
 COLUMNS, ROWS = 80, 22  # of the smallest usual terminal, less a prompt
@@ -65,6 +65,8 @@ def _label(name: str) -> str:
 def _frames(frames: list[FrameResult]) -> Iterator[str]:
     if not frames:
         return
+    if files := [printable(frame.file) for frame in frames if isinstance(frame, StoredFrame)]:
+        yield f"Files, in order: {', '.join(files if len(files) <= 5 else [*files[:3], '…', files[-1]])}"
     kinds: dict[str, list[FrameResult]] = {}
     for frame in frames:
         if frame.flagged:  # reasons that differ only in their figures are one kind

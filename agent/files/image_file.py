@@ -29,6 +29,8 @@ class ImageFile:
     frames: Callable[[], Frames]
     pixel_size: Stated | None = None
     voltage: Stated | None = None
+    warning: str | None = None  # of what was assumed to read it
+    of_events: bool = False  # its frames are the camera's readouts during one exposure
 
 
 def checked_size(path: Path, dimensions: Sequence[int], dtype: np.dtype[Any]) -> tuple[int, tuple[int, int]]:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
+from agent.files.data_bar import Margins, find_data_bar
 from agent.files.image_file import Frames, ImageFile
 from agent.files.mrc import read_mrc
 from agent.files.npy import read_npy, read_npz
+from agent.files.order import in_series_order, natural_key, order_warning
 from protocols.arrays import Pixels
 from protocols.errors import BadInput
 from protocols.microscope import MAX_FRAMES
@@ -40,7 +44,7 @@ _MRC_SUFFIXES = [name + packing for name in (".mrc", ".mrcs", ".st", ".ali") for
 _GROUPS: tuple[dict[str, Reader], ...] = (
     {
         **dict.fromkeys(_MRC_SUFFIXES, read_mrc),
-        **dict.fromkeys((".tif", ".tiff", ".btf"), _on_demand("tiff", "read_tiff")),
+        **dict.fromkeys((".tif", ".tiff", ".btf", ".eer"), _on_demand("tiff", "read_tiff")),
         **dict.fromkeys((".dm3", ".dm4"), _on_demand("dm", "read_dm")),
         ".npy": read_npy,
         ".npz": read_npz,
@@ -50,22 +54,34 @@ _GROUPS: tuple[dict[str, Reader], ...] = (
     dict.fromkeys((".png", ".jpg", ".jpeg"), _on_demand("picture", "read_picture")),
 )
 _READERS = {suffix: read for group in _GROUPS for suffix, read in group.items()}
-_FORMATS = "MRC (.mrc, .mrcs, .st, also .gz or .bz2), TIFF, DM3, DM4, Velox EMD, TIA SER or EMI, PNG, JPEG or NumPy"
+_FORMATS = (
+    "MRC (.mrc, .mrcs, .st, also .gz or .bz2), TIFF, EER, DM3, DM4, Velox EMD, TIA SER or EMI, PNG, JPEG or NumPy"
+)
 
 
 class Stack:
     """Frames of one shape. Each pass over it reads the files again, one frame at a time."""
 
-    def __init__(self, files: Sequence[ImageFile]) -> None:
-        self.files = tuple(files)
-        self.shape = files[0].shape
+    def __init__(self, files: Sequence[ImageFile], order_warning: str | None = None) -> None:
+        self.files, self.order_warning = tuple(files), order_warning
+        self.warnings = list(dict.fromkeys(file.warning for file in files if file.warning))
+        with closing(self._frames(Margins())) as frames:
+            self._bar = Margins() if files[0].of_events else find_data_bar(frames)
+        if self._bar != Margins():
+            self.warnings.append(f"{self._bar} are a data bar or a blank border, and are left out")
+        self.shape = self._bar.inside(files[0].shape)
         self._passes = ExitStack()
+
+    @property
+    def names(self) -> list[str]:
+        """Of each frame's file, if there are several."""
+        return [file_name(file.path) for file in self.files] if len(self.files) > 1 else []
 
     def __len__(self) -> int:
         return sum(file.count for file in self.files)
 
     def __iter__(self) -> Iterator[Pixels]:
-        return self._passes.enter_context(closing(self._frames()))
+        return self._passes.enter_context(closing(self._frames(self._bar)))
 
     def __enter__(self) -> Self:
         return self
@@ -73,41 +89,52 @@ class Stack:
     def __exit__(self, *_: object) -> None:
         self._passes.close()
 
-    def _frames(self) -> Frames:
+    def _frames(self, margins: Margins) -> Frames:
         for file in self.files:
-            with _explained(file.path):
-                yield from file.frames()
+            with _explained(file.path), closing(file.frames()) as frames:
+                yield from map(margins.crop, frames)
+
+
+def file_name(path: Path) -> str:
+    """As valid Unicode, which JSON needs."""
+    return str(path).encode(errors="backslashreplace").decode()
+
+
+def image_paths(paths: Sequence[Path]) -> list[Path]:
+    """The files that these names and folders stand for, in order."""
+    if not paths:
+        raise BadInput(f"no images were given; name a stack, a folder or single images in {_FORMATS}")
+    named = [file for path in in_series_order(paths) for file in (_images_in(path) if path.is_dir() else [path])]
+    if len(named) > MAX_FRAMES:
+        raise BadInput(f"{len(named)} images are more than the limit of {MAX_FRAMES}; split the series")
+    return named
 
 
 def open_stack(paths: Sequence[Path]) -> Stack:
-    """Check every header and length, and read no pixels yet."""
-    if not paths:
-        raise BadInput(f"no images were given; name a stack, a folder or single images in {_FORMATS}")
-    named = [file for path in _natural_order(paths) for file in (_images_in(path) if path.is_dir() else [path])]
-    if len(named) > MAX_FRAMES:
-        raise BadInput(f"{len(named)} images are more than the limit of {MAX_FRAMES}; split the series")
+    """Check every header and length. Only the first frames are read yet, to look for a data bar."""
+    named = image_paths(paths)
     files, given = [_read_header(path) for path in named], set(named)
     # An .emi stands for its .ser, so naming both gives one image.
     files = [file for file, path in zip(files, named, strict=True) if file.path == path or file.path not in given]
+    if len(files) > 1:
+        files = [_summed(file) if file.of_events else file for file in files]
     for file in files:
         if file.count > 1 and len(files) > 1:
             raise BadInput(f"{file.path}: is a stack of {file.count} frames; give one stack, or only single images")
         if file.shape != files[0].shape:
             sizes = [f"{each.path} is {each.shape[1]} × {each.shape[0]} pixels" for each in (file, files[0])]
             raise BadInput(f"{' but '.join(sizes)}; give images of one size")
-    return Stack(files)
+    return Stack(files, order_warning([] if any(map(Path.is_dir, paths)) else paths, named))
 
 
-def _natural_order(paths: Sequence[Path]) -> list[Path]:
-    """Names that differ only in their numbers go by those, 2 before 10. Unrelated names stay as they were given."""
-    series: dict[str, list[Path]] = {}
-    for path in paths:
-        series.setdefault(re.sub(r"\d+", "0", str(path).casefold()), []).append(path)
-    return [path for members in series.values() for path in sorted(members, key=_natural_key)]
+def _summed(movie: ImageFile) -> ImageFile:
+    def frames() -> Frames:
+        total = np.zeros(movie.shape, np.float32)
+        for frame in movie.frames():
+            total += frame
+        yield total
 
-
-def _natural_key(path: Path) -> list[str | int]:
-    return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"(\d+)", str(path).casefold()))]
+    return replace(movie, count=1, frames=frames, warning="each EER movie is summed to one image, without alignment")
 
 
 def _images_in(folder: Path) -> list[Path]:
@@ -118,7 +145,7 @@ def _images_in(folder: Path) -> list[Path]:
     found = next(filter(None, ([path for path in found if _reader(path) in group.values()] for group in _GROUPS)))
     if len(examples := {_reader(path): path.name for path in found}) > 1:
         raise BadInput(f"{folder}: mixes formats ({', '.join(sorted(examples.values()))}); name the files to use")
-    return sorted(found, key=_natural_key)
+    return sorted(found, key=natural_key)
 
 
 def _reader(path: Path) -> Reader | None:

@@ -40,6 +40,7 @@ class _Quantity:
 _VOLTAGE = _Quantity("voltage", "--kv", "kV", 5, 3000)
 _PIXEL_SIZE = _Quantity("pixel size", "--pixel-size-nm", "nm", 0.0005, 500)
 _CS = _Quantity("Cs", "--cs-mm", "mm", -1, 20_000)  # from an overcorrected column to a Lorentz lens
+MAX_ROUNDING = 0.02  # two decimals of 0.25 Å; a value that is further off was meant to differ
 SUPER_RESOLUTION = (2, 4, 8)  # images this many times an .mdoc's size were sampled finer, since no crop enlarges
 
 
@@ -66,8 +67,11 @@ def imaging_conditions(stack: Stack, voltage_kv: float | None, pixel_size_nm: fl
     def pixel_sizes() -> dict[str, list[Stated]]:
         in_headers = [file.pixel_size for file in stack.files if file.pixel_size]
         usable = next((each for each in in_headers if _PIXEL_SIZE.possible(each.value)), None)
+        if usable and all(_is_rounded(each, usable) for sidecar in sidecars for each in sidecar.pixel_sizes):
+            return {"header": in_headers}
+        shape = stack.files[0].shape  # with any data bar
         return {
-            "mdoc": [value for sidecar in sidecars for value in _resampled(sidecar, stack.shape, usable, warnings)],
+            "mdoc": [value for sidecar in sidecars for value in _resampled(sidecar, shape, usable, warnings)],
             "header": in_headers,
         }
 
@@ -107,6 +111,13 @@ def _choose(quantity: _Quantity, statements: dict[str, list[Stated]], warnings: 
             )
         warnings.append(f"the {quantity.name} is the {source}'s {chosen.text}, but the {where} says {other.text}")
     return chosen.value, source
+
+
+def _is_rounded(in_mdoc: Stated, exact: Stated) -> bool:
+    """Whether it is the same value with fewer digits. Defocus goes as its square, so the digits matter."""
+    # A header's float32 may lie on either side of a last 5.
+    roundings = {float(f"{exact.value * side:.{digits}g}") for side in (1 - 1e-6, 1 + 1e-6) for digits in range(1, 6)}
+    return in_mdoc.value in roundings - {exact.value} and math.isclose(in_mdoc.value, exact.value, rel_tol=MAX_ROUNDING)
 
 
 def _resampled(sidecar: Sidecar, shape: tuple[int, int], in_header: Stated | None, warnings: list[str]) -> list[Stated]:

@@ -14,12 +14,14 @@ from mrcfile.dtypes import HEADER_DTYPE, get_ext_header_dtype
 
 from agent.files import stated
 from agent.files.image_file import Frames, ImageFile, checked_size, grey, read_frames, require_bytes
+from agent.files.packed import unpacked, unpacked_if_packed
 from protocols.errors import BadInput
 from protocols.microscope import MAX_FRAME_SIDE, MAX_FRAMES
 
 RGB, FOUR_BIT = 16, 101
 _TYPES = {0: "i1", 1: "i2", 2: "f4", 3: "c8", 4: "c8", 6: "u2", 7: "i4", 12: "f2", RGB: "u1", FOUR_BIT: "u1"}
-_IMOD_STAMP, _IMOD_STAMP_OFFSET, _IMOD_SIGNED_BYTES = 1146047817, 152, 1
+_IMOD_STAMP, _IMOD_STAMP_OFFSET = 1146047817, 152
+_IMOD_SIGNED_BYTES, _IMOD_PACKED_BYTES = 1, 16  # flags
 _GZIP, _BZIP2 = b"\x1f\x8b\x08", b"BZh"
 
 
@@ -40,15 +42,19 @@ def read_mrc(path: Path) -> ImageFile:
 
     def frames() -> Frames:
         for frame in read_frames(_open(path), offset, count, stored, dtype):
-            if mode == FOUR_BIT:  # the low half of a byte is the left pixel
-                frame = np.stack([frame & 15, frame >> 4], axis=-1).reshape(rows, -1)[:, :columns]
+            if mode == FOUR_BIT:
+                frame = unpacked(frame)[:, :columns]
             yield grey(frame) if mode == RGB else frame
 
     # The main header first: programs that bin a stack update it, and copy the extended header unchanged.
     in_cell = _cell_pixel_size(header)
-    return ImageFile(
+    image = ImageFile(
         path, count, (rows, columns), frames, in_cell if in_cell.value > 0 else pixel_size or in_cell, voltage
     )
+    if mode != 0:
+        return image
+    titles = [label.decode("latin-1") for label in header["label"] if label.strip()]
+    return unpacked_if_packed(image, titles, flagged=bool((_imod_flags(raw, order) or 0) & _IMOD_PACKED_BYTES))
 
 
 def _open(path: Path) -> BufferedIOBase:
@@ -90,10 +96,14 @@ def _byte_order(path: Path, raw: bytes) -> str:
     return min(orders, key=oversized)
 
 
+def _imod_flags(raw: bytes, order: str) -> int | None:
+    stamp, flags = np.frombuffer(raw, order + "i4", 2, _IMOD_STAMP_OFFSET)
+    return int(flags) if stamp == _IMOD_STAMP else None
+
+
 def _bytes_are_unsigned(raw: bytes, order: str) -> bool:
     """MRC2014 says signed. IMOD and SerialEM flag it, and older programs wrote unsigned bytes."""
-    stamp, flags = np.frombuffer(raw, order + "i4", 2, _IMOD_STAMP_OFFSET)
-    if stamp == _IMOD_STAMP:
+    if (flags := _imod_flags(raw, order)) is not None:
         return not flags & _IMOD_SIGNED_BYTES
     header = _header(raw, order)
     return bool(header["dmax"] > 127 or not (header["dmin"] < 0 or header["nversion"] >= 20140))

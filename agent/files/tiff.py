@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 import struct
 from dataclasses import replace
 from itertools import islice
@@ -11,7 +12,9 @@ from typing import Any
 
 import tifffile
 
+from agent.files.eer import COMPRESSIONS, event_movie
 from agent.files.image_file import Frames, ImageFile, checked_size, grey, plain_stack, require_bytes
+from agent.files.packed import unpacked_if_packed
 from agent.files.tiff_tags import tiff_conditions
 from protocols.errors import BadInput
 from protocols.microscope import MAX_FRAMES
@@ -25,6 +28,9 @@ def read_tiff(path: Path) -> ImageFile:
         pages = [page.aspage() for page in islice(tiff.pages, MAX_FRAMES + 1)]
         if not pages:
             raise EOFError("it has no pages")
+        if events := [page for page in pages if page.compression in COMPRESSIONS]:
+            _require_whole(path, tiff, events)
+            return event_movie(path, events, pages[0])
         pages = _without_preview([page for page in pages if not page.is_reduced] or pages)
         first: Any = pages[0]
         # tifffile itself saves a stack of three or four frames as the colour planes of one page.
@@ -55,7 +61,11 @@ def read_tiff(path: Path) -> ImageFile:
                 path, first.dataoffsets[0], (declared, *shape), first.dtype.newbyteorder(tiff.byteorder)
             )
         pixel_size, voltage = tiff_conditions(tiff, first)
-        return replace(image, pixel_size=pixel_size, voltage=voltage)
+        image = replace(image, pixel_size=pixel_size, voltage=voltage)
+        if first.bitspersample != 8 or first.samplesperpixel != 1:
+            return image
+        # A title starts with its program's name and a colon. SerialEM's other lines name the gain reference and so on.
+        return unpacked_if_packed(image, re.findall(r"(?m)^\w+: .*", first.description) or [first.description])
 
 
 def _without_preview(pages: list[Any]) -> list[Any]:
@@ -75,7 +85,8 @@ def _require_whole(path: Path, tiff: Any, pages: list[Any]) -> None:
     for page in pages:
         if page.shape != pages[0].shape or page.imagedepth != 1:
             raise BadInput(f"{path}: page {page.index + 1} has the shape {page.shape}; save pages of one size, in 2-D")
-        checked_size(path, (page.imagelength, page.imagewidth), page.dtype)
+        if page.compression not in COMPRESSIONS:  # events come as booleans
+            checked_size(path, (page.imagelength, page.imagewidth), page.dtype)
         end = max(start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True))
         require_bytes(path, end, tiff.filehandle.size)
         if page.compression == 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
@@ -33,7 +34,7 @@ def tableau_drawing(series: TableauSeries, panels: Sequence[Panel]) -> Callable[
     tilts = [panel.tilt for panel in panels]
     shown = spread_out(dict(enumerate(tilts)), MAX_PANELS, MIN_SPACING * max(map(abs, tilts)))
     discs, reach_per_nm = {}, 0.0
-    for index, (_, spectrum) in enumerate(series.spectra()):
+    for index, (_, spectrum) in enumerate(replace(series, summed=panels[0].summed).spectra()):
         if index in shown and spectrum is not None:
             reach = _reach([panels[k] for k in shown], spectrum)
             discs[index] = _disc(spectrum, panels[index], reach, SIDE if len(shown) > 1 else SINGLE_SIDE)

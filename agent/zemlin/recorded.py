@@ -21,12 +21,14 @@ MAX_FRAMES = 8  # at each end of the run: they give coma to about 50 nm, and mor
 GIVE_UP_AFTER = 4  # frames without rings, if none had any
 
 
-def measure_recording(recording: Recording) -> Result:
+def measure_recording(recording: Recording, setup: Setup | None = None) -> Result:
     """The column under the first settings of the knobs and, if they moved, under the last. Raises NoEstimate.
 
     Each end is solved alone, so neither rests on what a knob was meant to do, except in the last trims.
+    `setup` replaces the recording's own.
     """
-    if (cs_nm := recording.setup.cs_nm) is None:
+    setup = setup or recording.setup
+    if (cs_nm := setup.cs_nm) is None:
         raise NoEstimate("the microscope declared no Cs, which the Zemlin method needs")
     settings = Settings(recording)
     if not (stretches := settings.stretches):
@@ -39,7 +41,7 @@ def measure_recording(recording: Recording) -> Result:
     warnings, failures = [], []
     for when, indices, known in ends:
         try:
-            tableau = _tableau(recording, settings, indices, cs_nm)
+            tableau = _tableau(recording, settings, indices, setup, cs_nm)
             solution = tableau.solve(assume_overfocus="c20" in known and known["c20"].re_nm > 0)
         except NoEstimate as error:
             failures.append(error)
@@ -59,13 +61,15 @@ def measure_recording(recording: Recording) -> Result:
         method="zemlin",
         aberrations=found[-1],
         initial_aberrations=found[0],
+        voltage_kv=setup.voltage_kv,
+        pixel_size_nm=setup.pixel_size_nm,
         warnings=warnings,
     )
 
 
-def last_tableau(recording: Recording) -> TableauSeries:
+def last_tableau(recording: Recording, setup: Setup | None = None) -> TableauSeries:
     """The frames under the last setting of the knobs."""
-    return _series(recording, Settings(recording).stretches[-1], recording.setup)
+    return _series(recording, Settings(recording).stretches[-1], setup or recording.setup)
 
 
 def replay_tableaus(recording: Recording, config: Config, setup: Setup) -> Result:
@@ -73,7 +77,7 @@ def replay_tableaus(recording: Recording, config: Config, setup: Setup) -> Resul
     if setup.cs_nm is None:
         raise BadInput(f"{recording.folder}: the microscope declared no Cs, which Thon rings need; pass --cs-mm")
     tableaus = (_series(recording, indices, setup) for indices in Settings(recording).stretches)
-    results = [measure_series(each, setup.cs_nm, config.prior)[0] for each in tableaus]
+    results = [measure_series(each, setup.cs_nm, config.prior, own_tilts=True)[0] for each in tableaus]
     frames = [replace(frame, index=k) for k, frame in enumerate(frame for each in results for frame in each.frames)]
     return replace(results[-1], initial_aberrations=results[0].aberrations, frames=frames)
 
@@ -81,9 +85,10 @@ def replay_tableaus(recording: Recording, config: Config, setup: Setup) -> Resul
 def _series(recording: Recording, indices: list[int], setup: Setup) -> TableauSeries:
     """A frame that was lost or known to be bad counts as blank."""
     exposures = list(recording.observations(with_pixels=False))
-    pixels = (None if exposures[k].problem else recording.pixels(k) for k in indices)
+    pixels = [None if exposures[k].problem else recording.pixels(k) for k in indices]
+    blank = np.zeros(next((each.shape for each in pixels if each is not None), (MIN_SIDE, MIN_SIDE)))
     return TableauSeries(
-        [np.zeros((MIN_SIDE, MIN_SIDE)) if each is None else each for each in pixels],
+        [blank if each is None else each for each in pixels],
         [exposures[k].optics.probe_tilt for k in indices],
         [exposures[k].time_s for k in indices],
         setup.voltage_kv,
@@ -91,14 +96,14 @@ def _series(recording: Recording, indices: list[int], setup: Setup) -> TableauSe
     )
 
 
-def _tableau(recording: Recording, settings: Settings, indices: list[int], cs_nm: float) -> Tableau:
+def _tableau(recording: Recording, settings: Settings, indices: list[int], setup: Setup, cs_nm: float) -> Tableau:
     """About the setting of the last of these frames."""
     bad = {frame.index for frame in recording.frames if frame.flagged}
     moved = {k: settings.apart(k, indices[-1]) for k in indices if recording.keeps(k) and k not in bad}
     if not moved:
         raise NoEstimate("no unflagged frame was kept")
     tilts = {k: settings.optics[k].probe_tilt + moves[Knob.BEAM_TILT] for k, moves in moved.items()}
-    setup, tableau = recording.setup, Tableau(cs_nm, recording.config.prior)
+    tableau = Tableau(cs_nm, recording.config.prior)
     for tried, index in enumerate(spread_out(tilts, MAX_FRAMES), 1):
         if (pixels := recording.pixels(index)) is not None:
             spectrum, moves = (

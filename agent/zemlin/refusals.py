@@ -31,11 +31,19 @@ FRAME_REASONS = {
 }
 
 
-class RingsRefused(NoEstimate):
+class Unsolved(NoEstimate):
+    """`cause` is for the result."""
+
+    def __init__(self, cause: str, message: str) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class RingsRefused(Unsolved):
     """No diffractogram gave a defocus that can be used."""
 
     def __init__(self, refusal: Refusal) -> None:
-        super().__init__(MESSAGES[refusal])
+        super().__init__(refusal.name.lower(), MESSAGES[refusal])
         self.refusal = refusal
 
 

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, islice
 
 from agent.config import Prior
 from agent.results import FrameResult, Result, Value
-from agent.zemlin.refusals import RingsRefused
-from agent.zemlin.tableau import SIGN_ASSUMED, TILTS_DOUBTED, Panel, Tableau
-from protocols import NoEstimate
+from agent.zemlin.movies import fractions
+from agent.zemlin.refusals import RingsRefused, Unsolved
+from agent.zemlin.tableau import DECISIVE, SIGN_ASSUMED, TILTS_DOUBTED, Panel, Tableau
 from protocols.aberrations import wavelength_nm
-from protocols.arrays import Pixels
-from tracker.rings.evidence import Refusal
+from protocols.arrays import Pixels, Reals
 from tracker.rings.fit import RingFit, find_rings, measurable_defocus_nm
 from tracker.rings.phase import AMPLITUDE, AMPLITUDE_CONTRAST, FOCUS, ring_prior
 from tracker.rings.spectrum import Diffractogram, diffractogram
@@ -24,6 +23,17 @@ THOROUGH_UP_TO = 3  # diffractograms; more make up in number for a quicker fit
 COMPARED_FRAMES = 5  # of an untilted series, to see that its mean stands for all of them
 STEADY_RAD = 0.5  # of ring phase, between a frame and the mean; the faintest rings that count are good to about 0.15
 LEAST_PLATE_DEG = 15  # a phase this far below zero is a plate with no charge yet, and is not reported as nearly 180°
+TOO_FAINT = ("no_rings", "few_rings")
+
+SUMMED = "the frames are too faint one by one, so they were summed, without alignment"
+MIRRORED = (
+    "the rings fit the mirror image of these tilts far better, so the images' rows or columns are flipped against the "
+    "table; negate the tilts along that axis"
+)
+MAY_BE_MIRRORED = (
+    "these tilts cannot show whether the images' rows or columns are flipped against the table, which would give a "
+    "wrong coma; tilts along a diagonal as well would show it"
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,7 @@ class TableauSeries:
     voltage_kv: float
     pixel_size_nm: float  # the mean over directions
     anisotropy: complex = 0j  # of the magnification, from `tracker.rings.spectrum.anisotropy_of`
+    summed: bool = False  # whether the frames at one tilt are added up, and not their power spectra
 
     @property
     def groups(self) -> list[list[int]]:
@@ -45,16 +56,33 @@ class TableauSeries:
     def spectra(self) -> Iterator[tuple[complex, Diffractogram | None]]:
         frames = iter(self.frames)
         for group in self.groups:
-            yield self.tilts[group[0]], self.spectrum_of(islice(frames, len(group)))
+            images = fractions(islice(frames, len(group)), len(group), whole=self.summed)
+            yield self.tilts[group[0]], self.spectrum_of(images)
 
     def spectrum_of(self, frames: Iterable[Pixels]) -> Diffractogram | None:
         return diffractogram(frames, self.pixel_size_nm, wavelength_nm(self.voltage_kv), self.anisotropy)
 
 
 def measure_series(
-    series: TableauSeries, cs_nm: float, prior: Prior, *, phase_plate: bool = False
+    series: TableauSeries, cs_nm: float, prior: Prior, *, phase_plate: bool = False, own_tilts: bool = False
 ) -> tuple[Result, list[Panel]]:
-    """The result, which may be that there is no estimate, and one panel for each of the series' groups."""
+    """The result, which may be that there is no estimate, and one panel for each of the series' groups.
+
+    `own_tilts` are those of a run, which are known to be on the camera's axes.
+    """
+    result, panels = _measure(series, cs_nm, prior, phase_plate, own_tilts)
+    if result.cause in TOO_FAINT and len(series.groups) < len(series.tilts):
+        # Drift blurs a sum, so it comes second.
+        of_sums, their_panels = _measure(replace(series, summed=True), cs_nm, prior, phase_plate, own_tilts)
+        if of_sums.aberrations:
+            of_sums.warnings.append(SUMMED)
+            return of_sums, [replace(panel, summed=True) for panel in their_panels]
+    return result, panels
+
+
+def _measure(
+    series: TableauSeries, cs_nm: float, prior: Prior, phase_plate: bool, own_tilts: bool
+) -> tuple[Result, list[Panel]]:
     tableau, groups = Tableau(cs_nm, prior, phase_plate=phase_plate), series.groups
     cause, limits = None, ""
     for tilt, spectrum in series.spectra():
@@ -62,23 +90,27 @@ def measure_series(
         tableau.add(spectrum, tilt, thorough=len(groups) <= THOROUGH_UP_TO)
     aberrations: dict[str, Value] = {}
     warnings = []
+    against_mirror = tableau.evidence_against_mirror() if tableau.with_rings > 1 and not own_tilts else math.inf
     try:
+        if len(groups) == 1 and not series.summed:
+            _require_steady(series, tableau.unsolved()[0].rings, cs_nm, phase_plate)
         solution = tableau.solve()
-        if len(groups) == 1:
-            _require_steady(series, solution.panels[0], cs_nm, phase_plate)
-    except NoEstimate as error:
-        panels, message = tableau.unsolved(), str(error)
-        if isinstance(error, RingsRefused):
-            cause = error.refusal.name.lower()
-            message += limits if error.refusal in (Refusal.NO_RINGS, Refusal.FEW_RINGS) else ""
+        if against_mirror < -DECISIVE:
+            raise Unsolved("wrong_tilts", MIRRORED)
+    except Unsolved as error:
+        panels, message, cause = tableau.unsolved(), str(error), error.cause
+        message += limits if isinstance(error, RingsRefused) and cause in TOO_FAINT else ""
     else:
         panels, aberrations = solution.panels, solution.aberrations
         message = f"from the Thon rings in {sum(not p.problem for p in panels)} of {len(panels)} diffractograms"
         if not any(series.tilts):
             aberrations = {name: aberrations[name] for name in UNTILTED}
-            message = "from the Thon rings in " + ("the mean power spectrum" if len(series.tilts) > 1 else "one image")
+            several = "the sum of the frames" if series.summed else "the mean power spectrum"
+            message = "from the Thon rings in " + (several if len(series.tilts) > 1 else "one image")
         elif "c31" not in aberrations:
             warnings.append("these tilts do not determine coma; use larger ones, in at least three directions")
+        elif against_mirror < DECISIVE:
+            warnings.append(MAY_BE_MIRRORED)
         if phase_plate:
             message += f"; {_plate_phase(panels)}"
         if not solution.sign_is_known:
@@ -116,20 +148,23 @@ def _plate_phase(panels: Sequence[Panel]) -> str:
     return f"the phase plate adds {low}°" + (f" to {high}°" if high > low else "")
 
 
-def _require_steady(series: TableauSeries, mean: Panel, cs_nm: float, phase_plate: bool) -> None:
-    """The mean of a tilt series or a focal series has rings too, which belong to none of its frames."""
-    if len(series.tilts) == 1 or mean.rings is None:
+def _require_steady(series: TableauSeries, mean: Reals | None, cs_nm: float, phase_plate: bool) -> None:
+    """The mean of frames at different tilts or foci has no rings, or rings that belong to none of them."""
+    if len(series.tilts) == 1:
         return
-    step, agree = -(-len(series.tilts) // COMPARED_FRAMES), []
-    for pixels in islice(series.frames, 0, None, step):
-        spectrum = series.spectrum_of([pixels])
-        if spectrum and isinstance(fit := find_rings(spectrum, ring_prior(cs_nm), phase_plate=phase_plate), RingFit):
-            apart_nm = min(abs(sign * fit.vector - mean.rings)[FOCUS].max() for sign in (1, -1))
-            agree.append(bool(apart_nm < STEADY_RAD * fit.nm_per_rad))
-    if 3 * agree.count(False) > len(agree):
-        raise NoEstimate(
-            "the Thon rings change from frame to frame, so their mean says nothing. "
-            "If the beam was tilted, give the tilts with --tilts; otherwise give the frames of one focus"
+    spectra = (
+        series.spectrum_of([each]) for each in islice(series.frames, 0, None, -(-len(series.tilts) // COMPARED_FRAMES))
+    )
+    found = (find_rings(each, ring_prior(cs_nm), phase_plate=phase_plate) for each in spectra if each)
+    if not (fits := [fit for fit in found if isinstance(fit, RingFit)]):
+        return
+    usual = fits[0].vector if mean is None else mean
+    apart = [min(abs(sign * fit.vector - usual)[FOCUS].max() for sign in (1, -1)) / fit.nm_per_rad for fit in fits]
+    if 3 * sum(rad >= STEADY_RAD for rad in apart) > len(fits):
+        raise Unsolved(
+            "rings_differ",
+            "the Thon rings change from frame to frame, so their mean says nothing. For one fit of each image, pass "
+            "--each to `tiltloop zemlin`. If the beam was tilted, give the tilts with --tilts",
         )
 
 

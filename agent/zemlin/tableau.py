@@ -10,7 +10,7 @@ import numpy as np
 
 from agent.config import Prior
 from agent.results import Value
-from agent.zemlin.refusals import FRAME_REASONS, RingsRefused
+from agent.zemlin.refusals import FRAME_REASONS, RingsRefused, Unsolved
 from agent.zemlin.solve import (
     TILT_ERROR,
     TILTS,
@@ -22,12 +22,11 @@ from agent.zemlin.solve import (
     solve,
     state_prior,
 )
-from protocols import NoEstimate
 from protocols.aberrations import Aberrations, slots
 from protocols.arrays import Reals
 from tracker.rings.evidence import Refusal
 from tracker.rings.fit import RingFit, find_rings, follow_rings
-from tracker.rings.phase import EVEN, FOCUS, ORDER, Gaussian, ring_prior
+from tracker.rings.phase import EVEN, FOCUS, ORDER, Gaussian, reaching, ring_prior
 from tracker.rings.spectrum import Diffractogram
 
 SIGN_ASSUMED = (
@@ -55,6 +54,7 @@ class Panel:
     rings: Reals | None  # its own ring vector, with the sign resolved
     band: float = 0.0
     problem: str | None = None  # why it was not used
+    summed: bool = False  # it is of the sum of its frames
 
 
 @dataclass(frozen=True)
@@ -105,6 +105,9 @@ class Tableau:
             if isinstance(fit, Refusal):
                 self._refusals[index] = fit
             else:
+                self._prior = reaching(self._prior, fit.vector[0], EVEN[FOCUS])
+                if not self._fits:
+                    self._readings = [Reading(self._prior)]
                 self._fits[index] = matrix, fit
                 self._readings = extend(self._readings, matrix, fit, UNSTEADINESS_RAD[-1])
         return self._panel(index, 1 if index in self._fits else None)
@@ -121,19 +124,30 @@ class Tableau:
         signs = dict(zip(self._fits, reading.signs, strict=True))
         used = [fit for index, (_, fit) in self._fits.items() if signs[index]]
         if len(used) < MIN_AGREEING * len(signs):
-            raise NoEstimate(
+            raise Unsolved(
+                "wrong_tilts",
                 f"only {len(used)} of the {len(signs)} diffractograms with rings agree on one set of aberrations. "
-                "Check Cs, and that the tilts are in the frames' order and on the camera's axes"
+                "Check Cs, and that the tilts are in the frames' order and on the camera's axes",
             )
         covariance = reading.state.covariance.copy()
         focus = EVEN[FOCUS]
         covariance[focus, focus] += np.square(SHARED_ERROR_RAD) * np.median([fit.nm_per_rad for fit in used]) ** 2
         aberrations = _determined(Gaussian(reading.state.mean, covariance), self._prior)
         if not {"c20", "c22"} <= aberrations.keys():
-            raise NoEstimate("the diffractograms with rings do not fix defocus and astigmatism; add an untilted frame")
+            raise Unsolved(
+                "undetermined",
+                "the diffractograms with rings do not fix defocus and astigmatism; add an untilted frame",
+            )
         panels = [self._panel(k, signs.get(k)) for k in range(len(self._tilts))]
         plausible = bool(np.linalg.norm(reading.state.mean[TILTS]) < TILT_SIGMAS * TILT_ERROR)
         return Solution(aberrations, _determined(reading.state, self._prior), panels, sign_is_known, plausible)
+
+    def evidence_against_mirror(self) -> float:
+        """In χ²: how much better the tilts explain the rings than their mirror images do. For frames with no offset."""
+        mirrored = [
+            (ring_matrix(self._tilts[k].conjugate(), self._cs_nm, {}), fit) for k, (_, fit) in self._fits.items()
+        ]
+        return float(solve(self._prior, mirrored)[0].cost - solve(self._prior, list(self._fits.values()))[0].cost)
 
     def unsolved(self) -> list[Panel]:
         """The panels of a tableau that has no solution."""

@@ -17,6 +17,7 @@ from tracker.rings.phase import (
     Gaussian,
     phase_basis,
     phase_slope,
+    reaching,
     with_free_phase,
 )
 from tracker.rings.search import BAND_RATIO, MIN_BAND_PIXELS, Candidate, candidates
@@ -128,7 +129,7 @@ def _trials(spectrum: Diffractogram, found: list[Candidate], prior: Gaussian, ce
 
 def _mirrored(spectrum: Diffractogram, trial: _Trial, prior: Gaussian, cells: int) -> _Trial | None:
     """The fit on the other side of focus, from the ring vector there whose rings are most like the trial's."""
-    information, precision = trial.fit.information, np.linalg.inv(prior.covariance)
+    information, precision = trial.fit.information, np.linalg.inv(reaching(prior, trial.fit.vector[0]).covariance)
     start = np.linalg.solve(information + precision, precision @ prior.mean - information @ trial.fit.vector)
     return _refine(spectrum, start, trial.band, prior, cells)
 
@@ -149,6 +150,7 @@ def _refine(
 ) -> _Trial | None:
     """Fit out to `band`, and then further for as long as there are more rings."""
     best: tuple[BandFit, float] | None = None
+    prior = reaching(prior, start[0])
     while len((chosen := _resolved_cells(spectrum, start, band, cells)).power) >= MIN_CELLS:
         fit = fit_band(chosen, start, prior, spectrum.wavelength_nm, alone=cells == THOROUGH_CELLS)
         more = best is None or fit.gain > WORTH_WIDENING * best[0].gain

@@ -54,6 +54,13 @@ def with_free_phase(prior: Gaussian) -> Gaussian:
     return Gaussian(prior.mean, covariance)
 
 
+def reaching(prior: Gaussian, defocus_nm: float, focus: slice | list[int] = FOCUS) -> Gaussian:
+    """The same prior, but so wide in its entries `focus` that it does not pull on a defocus of this size."""
+    covariance, where = prior.covariance.copy(), np.arange(len(prior.mean))[focus]
+    covariance[where, where] = np.maximum(covariance[where, where], (2 * defocus_nm) ** 2)
+    return Gaussian(prior.mean, covariance)
+
+
 def phase_basis(angles: Complexes, wavelength_nm: float) -> Reals:
     """The phase per unit of each entry of the ring vector: shape (entries, *angles.shape)."""
     return np.concatenate([2 * np.pi / wavelength_nm * basis(ORDER, angles)[EVEN], np.full((1, *angles.shape), -1.0)])
