@@ -9,6 +9,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from protocols.errors import BadInput
 from protocols.microscope import MAX_FRAMES, Knob, KnobLimit
 from protocols.settings import NonNegative, Section, load_settings, settings_text
 
@@ -17,6 +18,9 @@ TiltMrad = Annotated[float, Meta(ge=0.001, le=100)]
 # Bounded so that squares and ratios of any two stay well inside float64.
 Size = Annotated[float, Meta(ge=1e-9, le=1e9)]
 SizeOrZero = Annotated[float, Meta(ge=0, le=1e9)]
+DefocusNm = Annotated[float, Meta(ge=-1e5, le=1e5)]
+FINEST_A, COARSEST_A = 0.3, 100.0
+ResolutionA = Annotated[float, Meta(ge=FINEST_A, le=COARSEST_A)]
 Percent = Annotated[float, Meta(ge=0, le=50)]
 
 _DAY_MINUTES = 24 * 60
@@ -105,7 +109,7 @@ class ProcessNoise(Section, frozen=True):
 
 class Target(Section, frozen=True):
     # the defocus to reach; negative is underfocus, and at zero phase contrast vanishes
-    defocus_nm: Annotated[float, Meta(ge=-1e5, le=1e5)] = -500.0
+    defocus_nm: DefocusNm = -500.0
 
 
 class Tolerance(Section, frozen=True):
@@ -178,6 +182,11 @@ class CameraGain(Section, frozen=True):
 
 
 class Config(Section, frozen=True):
+    """The settings of a config file, such as `Config(target=Target(-1200), limits=Limits(frames=12))`.
+
+    A section that is passed counts whole, with its own defaults. The others are as if there were no config.
+    """
+
     model: Model = Model()
     pattern: Pattern = Pattern()
     prior: Prior = Prior()
@@ -192,6 +201,12 @@ class Config(Section, frozen=True):
     limits: Limits = Limits()
     watch: Watch = Watch()
     camera: CameraGain = CameraGain()
+
+
+def require_resolution(resolution_a: float) -> float:
+    if not FINEST_A <= resolution_a <= COARSEST_A:
+        raise BadInput(f"--resolution-a is {resolution_a:g}; give it in Å, from {FINEST_A:g} to {COARSEST_A:g}")
+    return resolution_a
 
 
 def load_config(path: Path | None) -> Config:

@@ -16,6 +16,7 @@ from agent.recording import layout
 from agent.results import Result, distances, to_json
 from protocols import BadInput
 from protocols.process import DidNotStart, server_process
+from protocols.stage_control import StageControl
 from protocols.truth import read_truth
 
 START_S = 300.0  # de-twin compiles its kernels when it is first used
@@ -26,6 +27,12 @@ TRUTH_FILE = "{truth}"  # in an argument, stands for the file that the microscop
 class DemoMicroscope:
     address: str
     truth_file: Path
+    log: Path
+
+    @property
+    def stage(self) -> StageControl:
+        """Of our simulator, if it was started with a `scenario`."""
+        return StageControl.announced_in(self.log.read_text(errors="replace"))
 
     def distances(self, target_defocus_nm: float) -> dict[str, float]:
         """From the target, in nm, as of the start or of the last end of control."""
@@ -33,14 +40,17 @@ class DemoMicroscope:
 
 
 @contextmanager
-def demo_microscope(module: str, arguments: Sequence[str]) -> Iterator[DemoMicroscope]:
-    """Runs `python -m module`. Ctrl+C is kept for the agent."""
+def demo_microscope(module: str, arguments: Sequence[str], scenario: str = "") -> Iterator[DemoMicroscope]:
+    """Runs `python -m module`. Ctrl+C is kept for the agent. `scenario` is the text of a file for our simulator."""
     with TemporaryDirectory(prefix="tiltloop-demo-") as folder:
         log, truth = Path(folder, "log"), Path(folder, "truth.json")
         options = [each.replace(TRUTH_FILE, str(truth)) for each in arguments]
+        if scenario:
+            (file := Path(folder, "scenario.toml")).write_text(scenario)
+            options += ["--scenario", str(file), "--stage-control", "tcp://127.0.0.1:0"]
         try:
             with server_process(module, options, log, start_s=START_S, own_group=True) as (_, address):
-                yield DemoMicroscope(address, truth)
+                yield DemoMicroscope(address, truth, log)
         except DidNotStart as error:
             if error.returncode == BadInput.exit_code:
                 raise BadInput(error.said) from error

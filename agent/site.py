@@ -1,34 +1,55 @@
-"""The site file: the microscope that commands use when no option names another."""
+"""The site file: the microscopes that were set up, and the settings that each has when no option gives others."""
 
 from __future__ import annotations
 
 import logging
 import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from msgspec import Meta
+import tomli_w
+from msgspec import Meta, to_builtins
 
+from agent.config import DefocusNm, ResolutionA
 from agent.files.saving import check_output_path, save_bytes
-from protocols import BadInput
+from protocols import BadInput, MicroscopeError
 from protocols.address import DEFAULT_ADDRESS, parse_address
 from protocols.home import home
-from protocols.settings import Section, read_toml, settings_text, validate
+from protocols.settings import Section, read_toml, validate
 
 if TYPE_CHECKING:
     from agent.microscope.calibration_file import Calibrations
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
-HEADER = """\
-# From `tiltloop setup`. Commands use this microscope unless --connect names another.
+VERSION = 2
+HEADER = f"""\
+# From `tiltloop setup`. Commands use the last microscope here, unless --connect names another.
 # A path counts from this file's folder. Delete this file to go back to the defaults.
+version = {VERSION}
 """
 
 
+class _Microscope(Section, frozen=True, omit_defaults=True):
+    address: str
+    name: str | None = None
+    keys: str | None = None
+    calibration: str | None = None
+    config: str | None = None
+    resolution_a: ResolutionA | None = None
+    target_defocus_nm: DefocusNm | None = None
+
+
 class _File(Section, frozen=True):
+    version: Annotated[int, Meta(ge=2)]
+    microscope: tuple[_Microscope, ...] = ()
+
+
+class _FirstFormat(Section, frozen=True):
     version: Annotated[int, Meta(ge=1)]
     address: str
     keys: str | None = None
@@ -37,11 +58,20 @@ class _File(Section, frozen=True):
 
 @dataclass(frozen=True)
 class Site:
-    """How to reach a microscope, and where its calibrations are."""
+    """How to reach a microscope, and its settings. The `name` is None if it is not known."""
 
     address: str = DEFAULT_ADDRESS
     keys: Path | None = None
     calibration: Path | None = None
+    name: str | None = None
+    config: Path | None = None
+    resolution_a: float | None = None
+    target_defocus_nm: float | None = None
+
+    @property
+    def endpoint(self) -> str:
+        """The address in one spelling."""
+        return parse_address(self.address, binding=False).endpoint
 
     def calibrations(self) -> Calibrations | None:
         """Returns what the calibration file holds, or None if the site names none."""
@@ -59,20 +89,36 @@ def site_path() -> Path:
 
 
 def site_for(address: str | None, keys: Path | None = None) -> Site:
-    """Returns the site file's settings, overridden by the options `address` and `keys` where they are given.
+    """Returns the settings of the microscope at `address`, or else of the one that was set up last.
 
-    Another address gets nothing from the file: two microscopes may have one name, but not one address.
+    Any other address gets nothing from the file, as two microscopes may have one name. `keys` overrides the file's.
     """
     try:
-        site = _load(site_path())
+        sites = _load(site_path())
     except BadInput as error:
         if address is None:
             raise BadInput(f"{error}. Correct it, or run `tiltloop setup --connect ADDRESS` again") from error
         log.warning("Warning: the site file is not used: %s", error)
-        site = Site()
-    if address is not None and _endpoint(address) != _endpoint(site.address):
-        site = Site(address)
-    return replace(site, keys=keys or site.keys)
+        sites = []
+    asked = Site(address) if address is not None else (sites or [Site()])[-1]
+    there = [site for site in sites if site.endpoint == asked.endpoint] or [asked]
+    there = [replace(site, keys=keys or site.keys) for site in there]
+    return _the_one_that_answers(there) if len(there) > 1 else there[0]
+
+
+def known_sites() -> list[Site]:
+    """Returns the microscopes that were set up, the latest last. A damaged file has none."""
+    try:
+        return _load(site_path())
+    except BadInput:
+        return []
+
+
+def own_calibration_path() -> Path:
+    """Returns a calibration file for a new microscope. One that another uses would not tell namesakes apart."""
+    taken = {site.calibration for site in known_sites()}
+    paths = (home() / f"calibration{f'-{number}' * (number > 1)}.toml" for number in count(1))
+    return next(path for path in paths if path not in taken)
 
 
 def require_savable() -> None:
@@ -85,46 +131,73 @@ def require_savable() -> None:
 
 
 def save_site(site: Site) -> Path | None:
-    """Writes the site file. If that replaces other settings, returns the path of a copy of them."""
+    """Adds or updates one microscope, which becomes the default. Returns a copy of the file that this replaces."""
     require_savable()
-    path, copy = site_path(), None
-    table = _File(VERSION, site.address.strip(), _stored(site.keys), _stored(site.calibration))
+    path, copy, known = site_path(), None, known_sites()
+    others = [each for each in known if each.endpoint != site.endpoint or each.name not in (None, site.name)]
+    tables = [_table(each) for each in (*others, site)]
+    if tables == [_table(each) for each in known]:
+        return None  # and its comments stay
     if path.exists():
-        try:
-            if _load(path) == _site(table, path):
-                return None  # and its comments stay
-        except BadInput:
-            pass
         try:
             save_bytes(copy := path.with_name("site.previous.toml"), path.read_bytes())
         except OSError as error:
             raise BadInput(f"{path}: cannot be read: {error.strerror}") from error
-    save_bytes(path, (HEADER + settings_text(table)).encode())
+    save_bytes(path, (HEADER + "".join(f"\n[[microscope]]\n{tomli_w.dumps(each)}" for each in tables)).encode())
     return copy
 
 
-def _load(path: Path) -> Site:
+def _the_one_that_answers(sites: Sequence[Site]) -> Site:
+    """Of microscopes that take turns at one address, as they do behind a tunnel. By default, the latest."""
+    from protocols.client import Client, run_async
+
+    async def names() -> tuple[str, ...]:
+        async with Client.connect(sites[-1].address, sites[-1].keys) as client:
+            return client.description.name, *client.description.former_names
+
+    try:
+        with ThreadPoolExecutor(1) as thread:  # the caller's may be running an event loop
+            named = thread.submit(lambda: run_async(names())).result()
+    except MicroscopeError:  # the command itself will say so, or wait
+        named = ()
+    return next((site for name in named for site in sites if site.name == name), sites[-1])
+
+
+def _load(path: Path) -> list[Site]:
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises in a folder that may not be read)
-        return Site()
+        return []
     table = read_toml(path)
     if isinstance(version := table.get("version"), int) and version > VERSION:
         raise BadInput(f"{path}: has format version {version} and this tiltloop reads up to {VERSION}; upgrade it")
-    return _site(validate(table, _File, path), path)
+    if version == VERSION or "microscope" in table:
+        return [_site(each, path) for each in validate(table, _File, path).microscope]
+    only = validate(table, _FirstFormat, path)
+    return [_site(_Microscope(only.address, keys=only.keys, calibration=only.calibration), path)]
 
 
-def _site(table: _File, path: Path) -> Site:
-    def located(key: str, text: str | None) -> Path | None:
-        if not (text := (text or "").strip()):
+def _site(table: _Microscope, path: Path) -> Site:
+    def located(key: str) -> Path | None:
+        if not (text := (getattr(table, key) or "").strip()):
             return None
         if min(text) < " ":  # such as the \t of "C:\tiltloop"
             raise BadInput(f"{path}: {key}: {text!r} is not a path; put a path with backslashes in single quotes")
         return path.parent / os.path.expanduser(text)  # noqa: PTH111 (Path.expanduser raises for an unknown user)
 
     try:
-        _endpoint(table.address)
+        parse_address(table.address, binding=False)
     except BadInput as error:
         raise BadInput(f"{path}: address: {error}") from error
-    return Site(table.address.strip(), located("keys", table.keys), located("calibration", table.calibration))
+    keys, calibration, config = map(located, ("keys", "calibration", "config"))
+    return Site(
+        table.address.strip(), keys, calibration, table.name, config, table.resolution_a, table.target_defocus_nm
+    )
+
+
+def _table(site: Site) -> dict[str, Any]:
+    keys, calibration, config = map(_stored, (site.keys, site.calibration, site.config))
+    aims = site.resolution_a, site.target_defocus_nm
+    table: dict[str, Any] = to_builtins(_Microscope(site.address.strip(), site.name, keys, calibration, config, *aims))
+    return table
 
 
 def _stored(path: Path | None) -> str | None:
@@ -133,7 +206,3 @@ def _stored(path: Path | None) -> str | None:
         return None
     path, folder = path.absolute(), home().absolute()
     return str(path.relative_to(folder) if path.is_relative_to(folder) else path)
-
-
-def _endpoint(address: str) -> str:
-    return parse_address(address, binding=False).endpoint

@@ -23,6 +23,7 @@ from agent.microscope.response import PROBE_TILT, Behaviour, Response
 from agent.recording.journal import journal_entry
 from agent.results import KnobChange
 from protocols import BadInput, Knob, MicroscopeError, NoEstimate
+from protocols.address import parse_address
 from protocols.client import Client
 
 AMPLE = 0.25  # of the largest tilt that a run wants: with less, coma takes many more frames
@@ -40,7 +41,8 @@ async def calibrate_at(
 ) -> Calibration:
     with stop_on_signals() as stop:
         async with Client.connect(address, keys) as client:
-            return await calibrate(client, config, events, stop, journal=journal, progress=progress)
+            endpoint = parse_address(address, binding=False).endpoint
+            return await calibrate(client, config, events, stop, journal=journal, progress=progress, address=endpoint)
 
 
 async def calibrate(
@@ -51,6 +53,7 @@ async def calibrate(
     *,
     journal: bool = False,
     progress: OnFrame | None = None,
+    address: str | None = None,
 ) -> Calibration:
     """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone."""
 
@@ -67,7 +70,9 @@ async def calibrate(
             say(f"The knobs will be put back to: {_settings(controls)}")
             if journal:
                 before, warn = controls.before, in_this_loop(say)
-                entry = partial(journal_entry, "calibration", client.description, before, warn, after=before)
+                entry = partial(
+                    journal_entry, "calibration", client.description, before, warn, after=before, address=address
+                )
                 controls.journal = await stack.enter_async_context(in_thread(entry))
             work = asyncio.ensure_future(_measure(column, found))
             try:

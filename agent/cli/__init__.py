@@ -17,7 +17,18 @@ from protocols.help import Command, Group
 
 # Each is a function of the same name in a module of the same name.
 COMMANDS: dict[str, list[str]] = {
-    "Align a microscope": ["demo", "setup", "run", "calibrate", "restore", "history", "monitor", "status", "check"],
+    "Align a microscope": [
+        "demo",
+        "setup",
+        "run",
+        "focus",
+        "calibrate",
+        "restore",
+        "history",
+        "monitor",
+        "status",
+        "check",
+    ],
     "Work on files": ["estimate", "track", "design", "noise", "zemlin", "report"],
     "Serve a microscope": ["sim", "bridge", "keys"],
 }

@@ -33,11 +33,12 @@ def calibrate(
     """Measure what the knobs do, against the focus scale, and put them back."""
     from agent.calibration.procedure import calibrate_at
     from agent.calibration.summary import summarise_calibration
-    from agent.config import load_config
     from agent.microscope.calibration_file import add_calibration, require_addable
+    from agent.settings import settings_for
     from protocols.client import run_async
 
-    settings, site = load_config(config), site_for(connect, keys)
+    site = site_for(connect, keys)
+    settings = settings_for(site, config).config
     if not (out := out or site.calibration):
         raise BadInput("name the calibration file with --out FILE, or run `tiltloop setup`, which keeps it for you")
     require_addable(out)

@@ -48,6 +48,9 @@ def demo(
     miscalibrated: Annotated[
         bool, typer.Option("--miscalibrated", help="Knobs with wrong axes and scales, which are calibrated first.")
     ] = False,
+    night: Annotated[
+        bool, typer.Option("--night", help="A short collection, with `tiltloop focus` at each stop.")
+    ] = False,
     method: MethodOption = MethodName.COMBINED,
     config: ConfigFile = None,
     record: Annotated[
@@ -71,6 +74,12 @@ def demo(
     from protocols.client import run_async
 
     command = _command(microscope, lab, specimen, seed, miscalibrated)
+    if night:
+        from agent.cli import demo_night
+
+        if microscope is not Microscope.SIM or miscalibrated or method is not MethodName.COMBINED:
+            raise BadInput("--night cannot go with --microscope, --miscalibrated or --method; leave those out")
+        return demo_night.night(command[1], lab or DEFAULT_LAB, config, seed, record, as_json)
     settings = lab_config(lab or DEFAULT_LAB, config) if microscope is Microscope.SIM else load_config(config)
     if record:
         require_new(record)

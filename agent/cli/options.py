@@ -29,3 +29,29 @@ Connect = Annotated[
 Voltage = Annotated[float | None, typer.Option("--kv", help="Accelerating voltage, if the file does not say.")]
 PixelSize = Annotated[float | None, typer.Option(help="Pixel size at the specimen, if the file does not say.")]
 OutFile = Annotated[Path | None, typer.Option("--out", help="Also save the result, as .json or .csv.")]
+CalibrationFile = Annotated[Path | None, typer.Option(metavar="FILE", help="From `tiltloop calibrate`.")]
+Record = Annotated[Path | None, typer.Option(metavar="DIR", help="Record the run in this new folder.")]
+NoFrames = Annotated[bool, typer.Option("--no-frames", help="Record everything but the pixels.")]
+TargetDefocus = Annotated[
+    float | None, typer.Option(metavar="NM", help="The defocus to reach; negative is underfocus.")
+]
+Resolution = Annotated[
+    float | None,
+    typer.Option(
+        metavar="D",
+        help="The resolution that coma must allow, in Å. Defocus and astigmatism get 100 and 20 nm, if not given.",
+    ),
+]
+DefocusTolerance = Annotated[
+    float | None, typer.Option(metavar="NM", help="How far the defocus may be from the target.")
+]
+AstigmatismTolerance = Annotated[float | None, typer.Option(metavar="NM", help="The astigmatism that may be left.")]
+ComaTolerance = Annotated[float | None, typer.Option(metavar="NM", help="The coma that may be left, as 3·B2.")]
+Only = Annotated[
+    str | None,
+    typer.Option(metavar="NAMES", help="Correct only these, such as `defocus` or `defocus,astigmatism`."),
+]
+NoProbingFocus = Annotated[bool, typer.Option("--no-probing-focus", help="Never step the focus away to measure.")]
+Since = Annotated[
+    str | None, typer.Option(metavar="TIME", help="From this time on: such as `12h`, `18:00` or `2026-03-14 18:00`.")
+]

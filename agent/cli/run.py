@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from dataclasses import replace
 from typing import Annotated
 
 import typer
 
-from agent.cli.options import ConfigFile, Connect, Json, MethodName, MethodOption, OutFile
+from agent.cli import options as shared
 from agent.cli.outputs import Log, LogFormat, Metrics, Publish, Web, open_events
 from protocols import BadInput
 from protocols.options import DEFAULT_ADDRESS, Allow, Insecure, Keys
@@ -16,16 +16,23 @@ SETTINGS = {"epilog": f"Example: tiltloop run --connect {DEFAULT_ADDRESS} --reco
 
 
 def run(
-    connect: Connect = None,
-    config: ConfigFile = None,
-    calibration: Annotated[Path | None, typer.Option(metavar="FILE", help="From `tiltloop calibrate`.")] = None,
-    method: MethodOption = MethodName.COMBINED,
+    connect: shared.Connect = None,
+    config: shared.ConfigFile = None,
+    calibration: shared.CalibrationFile = None,
+    target_defocus_nm: shared.TargetDefocus = None,
+    resolution_a: shared.Resolution = None,
+    defocus_tolerance_nm: shared.DefocusTolerance = None,
+    astigmatism_tolerance_nm: shared.AstigmatismTolerance = None,
+    coma_tolerance_nm: shared.ComaTolerance = None,
+    only: shared.Only = None,
+    no_probing_focus: shared.NoProbingFocus = False,
+    method: shared.MethodOption = shared.MethodName.COMBINED,
     measure_only: Annotated[bool, typer.Option("--measure-only", help="Move no knob.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Measure, and show the moves that are due.")] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Hold the alignment until stopped.")] = False,
-    record: Annotated[Path | None, typer.Option(metavar="DIR", help="Record the run in this new folder.")] = None,
-    no_frames: Annotated[bool, typer.Option("--no-frames", help="Record everything but the pixels.")] = False,
-    out: OutFile = None,
+    record: shared.Record = None,
+    no_frames: shared.NoFrames = False,
+    out: shared.OutFile = None,
     log: Log = LogFormat.AUTO,
     publish: Publish = None,
     metrics: Metrics = None,
@@ -33,47 +40,35 @@ def run(
     keys: Keys = None,
     allow: Allow = None,
     insecure: Insecure = False,
-    as_json: Json = False,
+    as_json: shared.Json = False,
 ) -> None:
     """Measure and correct defocus, astigmatism and coma."""
-    from agent.cli.summary import print_result
-    from agent.config import load_config
+    from agent.cli.correcting import recording_to, require_outputs, show_and_save
     from agent.control.commands import align_at
-    from agent.control.session import Job
-    from agent.files.export import check_output_path, save_result
-    from agent.microscope.calibration_file import load_calibrations
-    from agent.recording.recorder import require_new
+    from agent.jobs import job_for
+    from agent.settings import Options
     from agent.site import site_for
     from protocols.client import run_async
     from protocols.security import Security
 
-    if watch and method is MethodName.ZEMLIN:
+    if watch and method is shared.MethodName.ZEMLIN:
         raise BadInput("--watch needs the filter, which Thon rings do not feed; leave out --watch or --method zemlin")
     if watch and dry_run:
         raise BadInput("--dry-run measures once; to watch without moving a knob, pass --watch --measure-only")
-    if no_frames and not record:
-        raise BadInput("--no-frames says what to record, so it needs --record DIR")
-    site = site_for(connect, keys)
-    calibrations = load_calibrations(calibration) if calibration else site.calibrations()
-    job = Job(
-        load_config(config),
-        measure_only,
-        record,
-        keep_frames=not no_frames,
-        calibrations=calibrations,
-        method=method.value,
-        dry_run=dry_run,
-        journal=True,
-        from_site=not calibration,
+    options = Options(
+        target_defocus_nm=target_defocus_nm,
+        resolution_a=resolution_a,
+        defocus_tolerance_nm=defocus_tolerance_nm,
+        astigmatism_tolerance_nm=astigmatism_tolerance_nm,
+        coma_tolerance_nm=coma_tolerance_nm,
+        only=only,
     )
-    if record and not watch:
-        require_new(record)
-    if out:
-        check_output_path(out, filter(None, [config, calibration, site.calibration]))
+    site = site_for(connect, keys)
+    job = recording_to(job_for(site, config, calibration, options), record, no_frames)
+    job = replace(
+        job, method=method.value, measure_only=measure_only, dry_run=dry_run, probing_focus=not no_probing_focus
+    )
+    require_outputs(None if watch else record, out, [config, calibration, site.calibration])
     with open_events(log, publish, Security(site.keys, allow, insecure), metrics, web) as events:
         result = run_async(align_at(site.address, site.keys, job, events, watch=watch))
-    try:
-        print_result(result, as_json)
-    finally:
-        if out:
-            save_result(result, out)
+    show_and_save(result, as_json, out)

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from agent.cli.check import check_line, failure_of
-from agent.cli.options import ConfigFile, Connect, Json
+from agent.cli.options import ConfigFile, Connect, Json, Resolution, TargetDefocus
 from agent.cli.output import print_json, print_text, printable, surviving_lost_stdout
 from agent.cli.outputs import OFF, LogFormat, open_events
 from agent.cli.status import read_status, status_lines
 from agent.display.progress import ProgressLine
 from agent.events import Event, Notice, Tracked
-from agent.site import Site, require_savable, save_site, site_for, site_path
+from agent.site import Site, own_calibration_path, require_savable, save_site, site_for, site_path
 from protocols import BadInput, MicroscopeError, NoEstimate
 from protocols.options import DEFAULT_ADDRESS, Keys
 
@@ -29,34 +29,42 @@ if TYPE_CHECKING:
 
 SETTINGS = {"epilog": f"Example: tiltloop setup --connect {DEFAULT_ADDRESS}"}
 STEPS = ("Look", "Check", "Calibrate", "Measure only")
-CALIBRATION_FILE, UNTESTED_FILE = "calibration.toml", "calibration.untested.toml"
+UNTESTED_FILE = "calibration.untested.toml"
 
 
 def setup(
     connect: Connect = None,
     keys: Keys = None,
     config: ConfigFile = None,
+    resolution_a: Resolution = None,
+    target_defocus_nm: TargetDefocus = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Ask nothing. Needed where there is no terminal.")] = False,
     as_json: Json = False,
 ) -> None:
     """Prepare a microscope for its first run: look, check, calibrate and measure only.
 
-    Says what each step will move, asks first, and puts everything back. Saves the address, the keys and the
-    calibration in a site file, so that other commands need no options.
+    Says what each step will move, asks first, and puts everything back. Adds the microscope to the site file, with
+    its keys, calibration, config, resolution and target, so that other commands need no options.
     """
+    from agent.cli.setup_aims import asked_for_aims, with_given_aims
     from agent.cli.setup_moves import moves_of_calibration, moves_of_check, moves_of_measurement
-    from agent.config import load_config
     from agent.control.signals import interrupt_on_signals
     from agent.microscope.calibration_file import add_calibration, require_addable
+    from agent.settings import settings_for
 
-    settings, site, dialogue = load_config(config), site_for(connect, keys), _Dialogue(yes, as_json)
-    kept, untested = site.calibration or site_path().with_name(CALIBRATION_FILE), site_path().with_name(UNTESTED_FILE)
+    site, open_aims = with_given_aims(site_for(connect, keys), config, resolution_a, target_defocus_nm)
+    settings, dialogue = settings_for(site).config, _Dialogue(yes, as_json)
+    kept, untested = site.calibration or own_calibration_path(), site_path().with_name(UNTESTED_FILE)
     require_savable()
     require_addable(kept)
 
     try:
         with interrupt_on_signals():
             description, status = read_status(site, refresh=True)
+            if site.name not in (None, description.name, *description.former_names):  # another has taken its address
+                bare = Site(site.address, site.keys, site.calibration)
+                site, open_aims = with_given_aims(bare, config, resolution_a, target_defocus_nm)
+                settings = settings_for(site).config
             dialogue.step("Look", *status_lines(status))
             dialogue.say("Go on only if the voltage, magnification and pixel size are the microscope's own.")
             dialogue.ask("Check", moves_of_check(description))
@@ -73,15 +81,16 @@ def setup(
         raise NoEstimate("setup was stopped on request, and saved no site file") from None
 
     add_calibration(kept, calibration)
-    copy = save_site(replace(site, calibration=kept))
+    if not yes:
+        site = asked_for_aims(site, open_aims)
+    copy = save_site(replace(site, name=description.name, calibration=kept))
     untested.unlink(missing_ok=True)
     dialogue.say(
         "",
         f"Saved the site file {site_path()}, and the calibration in {kept}.",
-        *([f"The site file that it replaces is now {copy}."] if copy else []),
+        *([f"The previous site file is now {copy}."] if copy else []),
         "Compare Cs with the data sheet, and defocus and astigmatism with a CTF fit.",
-        f"If they agree, `tiltloop run{' --config FILE' * bool(config)}` aligns {description.name}, "
-        "and `tiltloop restore --last` undoes that.",
+        f"If they agree, `tiltloop run` aligns {description.name}, and `tiltloop restore --last` undoes that.",
     )
     if as_json:
         files = {"site_file": str(site_path()), "calibration_file": str(kept)}
@@ -165,7 +174,9 @@ def _measure(site: Site, config: Config, calibration: Path, dialogue: _Dialogue)
     from agent.microscope.calibration_file import load_calibrations
     from protocols.client import run_async
 
-    job = Job(config, measure_only=True, calibrations=load_calibrations(calibration), journal=True)
+    job = Job(
+        config, measure_only=True, calibrations=load_calibrations(calibration), journal=True, address=site.endpoint
+    )
     with open_events(LogFormat.PLAIN, OFF) as events:
 
         def say(message: str) -> None:

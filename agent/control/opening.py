@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from functools import partial
 
+from agent.control.memory import ColdStart
 from agent.control.session import Job, Session
 from agent.control.threads import in_thread
-from agent.events import EventStream, Started
+from agent.estimation.observation import CarriedState
+from agent.events import EventStream, Notice, Started
 from agent.microscope.dose import Dose, DoseLimitedColumn
 from agent.recording.journal import journal_entry
 from agent.recording.recorder import Recorder
-from protocols import BadInput
+from protocols import BadInput, Description, Optics
 from protocols.client import Client
 
 UNCALIBRATED = (
@@ -25,8 +29,8 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
     """The client holds the lease. `stack` ends the numerics' thread, the recording and the journal's entry."""
     description = client.description
     job = job.on(description)
-    config = job.config
-    behaviour = job.calibrations.matching(description).behaviour() if job.calibrations else None
+    config, calibration = job.config, job.calibration_for(description)
+    behaviour = calibration.behaviour() if calibration else None
     if not (behaviour or description.calibrated or job.measure_only):
         raise BadInput(UNCALIBRATED)
     stated = config.camera.counts_per_electron
@@ -35,6 +39,10 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
     )
     dose = Dose(config.limits.dose_e_a2, per_count, job.earlier_dose_e_a2, job.frame_dose_e_a2)
     column = DoseLimitedColumn(dose, client, config.limits, (await client.status()).optics, job.origin, behaviour)
+    if job.stop:
+        column.allow_long_focus_moves(config.limits.defocus_step_nm)
+    start = await asyncio.to_thread(_recalled, job, description, column.before)
+    job = replace(job, carried=None if isinstance(start, ColdStart) else start)
     worker = await stack.enter_async_context(in_thread(partial(ThreadPoolExecutor, 1, "numerics")))
     session = Session(column, job, events, worker)
     if job.record:
@@ -45,6 +53,7 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
             setup=session.setup,
             description=description,
             optics_before=column.before,
+            address=job.address,
             keep_frames=job.keep_frames,
             on_problem=session.warn,
         )
@@ -61,11 +70,12 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
     if job.journal:
         entry = in_thread(
             lambda: journal_entry(
-                "run",
+                "focus" if job.stop else "run",
                 description,
                 job.origin or column.before,
                 session.warn,
                 after=column.before,
+                address=job.address,
                 target_defocus_nm=config.target.defocus_nm,
                 recording=str(job.record.resolve()) if job.record else None,
             )
@@ -74,4 +84,17 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
         column.note_moves_in(session.journal)
     if not (behaviour or description.calibrated):
         session.warn("the microscope is not calibrated, so these values are only as true as its nominal tilts")
+    if isinstance(start, ColdStart):
+        if start.expected:
+            session.emit(Notice(message=str(start)))
+        else:
+            session.warn(str(start))
     return session
+
+
+def _recalled(job: Job, description: Description, now: Optics) -> CarriedState | ColdStart | None:
+    if not (job.stop and job.memory):
+        return job.carried
+    if job.fresh:
+        return job.memory.forget(description)
+    return job.memory.recall(description, job.calibration_for(description), now)

@@ -152,6 +152,8 @@ class Policy:
         It is the smallest step that brings the tolerances within reach. A run makes one long step at most.
         """
         corrector, estimate, sigmas_after = self.corrector, seen.aberrations, self._outlook.sigmas_after
+        if not self._session.job.probing_focus:
+            return None
         if seen.final or seen.frames < SOON - 1 or frames_left < 2 * SOON or self._session.setup.carried:
             return None
         small = max(LEAST_FOCUS_STEP_NM, abs(estimate["c20"].re_nm))

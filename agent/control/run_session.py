@@ -111,8 +111,7 @@ class _Run:
             left_changed=KnobChange.of(session.column.changed()),
             sources=dict.fromkeys(("voltage_kv", "pixel_size_nm"), "microscope"),
         )
-        if session.journal:
-            await asyncio.to_thread(session.journal.finish, result.status, result.message, result)
+        await asyncio.to_thread(self._write_down, result)
         result = replace(result, warnings=[*result.warnings, *session.warnings])
         session.emit(Finished(result.status, result.message, result.left_changed, result.dose_e_a2, result.instrument))
         if session.recorder:
@@ -121,10 +120,12 @@ class _Run:
 
     async def _work(self) -> None:
         session = self.session
+        if session.job.stop:  # the camera works while the numerics are imported
+            await self._prepare_column()
+            session.column.expose_ahead()
         self._procedure = await session.compute(self._method, session)
-        await session.column.blank(False)
-        if not session.job.measure_only:
-            await session.moves.take_up_backlash()
+        if not session.job.stop:
+            await self._prepare_column()
         try:
             result = await self._procedure.run()
         except DoseSpent as spent:
@@ -134,6 +135,24 @@ class _Run:
 
             result = await session.compute(with_proposal, session, result)
         self._result = result
+
+    async def _prepare_column(self) -> None:
+        await self.session.column.blank(False)
+        if not self.session.job.measure_only:
+            await self.session.moves.take_up_backlash()
+
+    def _write_down(self, result: Result) -> None:
+        """Waits for the disk."""
+        session, job, column = self.session, self.session.job, self.session.column
+        if session.journal:
+            session.journal.finish(result.status, result.message, result)
+        # The method `shift` takes the pixel size on trust, and a stop must not inherit that certainty.
+        if job.memory and session.learned and job.method == "combined" and not result.exit_code:
+            calibration = job.calibration_for(column.description)
+            try:
+                job.memory.keep(column.description, calibration, column.own_in_effect, session.learned)
+            except OSError as error:
+                session.warn(f"what was learned cannot be stored for the next stop: {error}")
 
     async def _out_of_dose(self, message: str) -> Result:
         if count := self.session.moves.unchecked:

@@ -12,15 +12,17 @@ from typing import ParamSpec, TypeVar
 import msgspec
 
 from agent.config import Config
+from agent.control.memory import Memory
 from agent.control.moves import Moves
 from agent.control.threads import in_this_loop
 from agent.estimation.observation import CarriedState, Observation, Setup
 from agent.events import Estimated, Event, EventStream, Notice, Prediction, Tracked
-from agent.microscope.calibration_file import Calibrations
+from agent.microscope.calibration_file import Calibration, Calibrations
 from agent.microscope.dose import DoseLimitedColumn
 from agent.microscope.readback import Interference
 from agent.recording.journal import EntryWriter
 from agent.recording.recorder import Recorder
+from agent.resolution import coma_allowed_nm
 from protocols import Busy, Description, MicroscopeError, Optics
 
 P = ParamSpec("P")
@@ -49,17 +51,29 @@ class Job:
     max_drift_nm_s: float | None = None  # wait until the drift is below this
     probing_focus: bool = True  # whether a probing step of focus is allowed
     only: tuple[str, ...] = ()  # the aberrations to correct, if not all; the other knobs' limits are zero
+    resolution_a: float | None = None  # sets the coma tolerance
+    address: str | None = None  # with its name, this tells one microscope from another
+    memory: Memory | None = None  # keeps what a success has learned, and gives a stop its `carried`
+    fresh: bool = False  # a stop forgets that first
 
     def __post_init__(self) -> None:
         if self.dry_run:
             object.__setattr__(self, "measure_only", True)
 
     def on(self, description: Description) -> Job:
-        """Returns the job without the site file's calibrations, if none of them holds and it can do without."""
+        """Returns the job at this microscope's voltage, without the site file's calibrations if they are of no use."""
+        job = self
+        if self.resolution_a:
+            coma_nm = coma_allowed_nm(self.resolution_a, description.mode.voltage_kv)
+            tolerance = msgspec.structs.replace(self.config.tolerance, coma_nm=coma_nm)
+            job = replace(job, config=msgspec.structs.replace(self.config, tolerance=tolerance))
         if not (self.from_site and self.calibrations and (description.calibrated or self.measure_only)):
-            return self
+            return job
         holds = any(entry.holds_for(description) for entry in self.calibrations.entries)
-        return self if holds else replace(self, calibrations=None)
+        return job if holds else replace(job, calibrations=None)
+
+    def calibration_for(self, description: Description) -> Calibration | None:
+        return self.calibrations.matching(description) if self.calibrations else None
 
     @property
     def most_frames(self) -> int:

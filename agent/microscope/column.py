@@ -49,6 +49,11 @@ class CalibratedColumn:
             if own.step and (total := min(own.total, self._reach(knob, theirs.total)))
         }
 
+    def allow_long_focus_moves(self, step_nm: float) -> None:
+        """Lets one correction of the focus go this far, in as many commands as the microscope's own step needs."""
+        if limit := self.limits.get(Knob.DEFOCUS):
+            self.limits[Knob.DEFOCUS] = replace(limit, step=step_nm)
+
     @property
     def setup(self) -> Setup:
         mode, error = self.description.mode, self._probe.error
@@ -57,6 +62,10 @@ class CalibratedColumn:
     @property
     def own_settings(self) -> Optics:
         return self._controls.settings
+
+    @property
+    def own_in_effect(self) -> Optics:
+        return self._controls.in_effect(self.own_settings)
 
     @property
     def in_effect(self) -> Optics:

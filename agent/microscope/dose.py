@@ -70,17 +70,25 @@ class DoseLimitedColumn(CalibratedColumn):
         super().__init__(*arguments)
         self.dose = dose
         self._held_back: deque[complex] = deque()
+        self._ahead = False
 
     @property
     def pending(self) -> list[complex]:
-        return [*super().pending, *self._held_back]
+        return [*super().pending, *self._held_back][self._ahead :]
 
     def note_moves_in(self, journal: EntryWriter) -> None:
         """From now on, each step of a knob is written there before it is made."""
         self._controls.journal = journal
 
+    def expose_ahead(self) -> None:
+        """Begins the first, untilted exposure before anyone asks for it. The first request for no tilt then gets it."""
+        self.request(0j)
+        self._ahead = True
+
     def request(self, tilt: complex) -> None:
-        self._held_back.append(tilt)
+        if tilt or not self._ahead:
+            self._held_back.append(tilt)
+        self._ahead = False
         self._send_allowed()
 
     async def receive(self) -> Observation:
@@ -97,6 +105,7 @@ class DoseLimitedColumn(CalibratedColumn):
 
     def abandon(self) -> None:
         self._held_back.clear()
+        self._ahead = False
         for _ in super().pending:
             self.dose.add(None)
         super().abandon()

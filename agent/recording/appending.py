@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+import secrets
 from contextlib import suppress
 from pathlib import Path
+
+from protocols.replacing import replace_file
 
 
 class AppendOnly:
@@ -36,6 +39,19 @@ class AppendOnly:
     def close(self) -> None:
         with self._file:
             os.fsync(self._file.fileno())
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Makes or replaces a file, with its folder. No reader sees half of it, whoever else writes it at the same time."""
+    draft = path.with_suffix(f".{secrets.token_hex(4)}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(content)
+        replace_file(draft, path)
+    except OSError:
+        with suppress(OSError):
+            draft.unlink()
+        raise
 
 
 def write_new(path: Path, content: bytes) -> None:

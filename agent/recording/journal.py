@@ -1,18 +1,24 @@
-"""The journal of runs. Each entry is a small file that only its own agent writes, so agents can share a home."""
+"""The journal of runs. Each entry is a small file that only its own agent writes, so agents can share a home.
+
+Stops are many, so they have a folder for each day. They neither push a run out, nor have to list each other.
+"""
 
 from __future__ import annotations
 
+import heapq
 import secrets
+import shutil
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import msgspec
 
+from agent.recording.appending import write_whole
 from agent.recording.manifest import decode_point, encode_point
 from agent.results import USUAL_NAMES, Result, Value
 from protocols import Description, Knob, Mode, Optics
@@ -20,14 +26,18 @@ from protocols.home import home
 
 VERSION = 1
 MAX_ENTRIES = 10_000  # a week of a watch at its default interval, in about 40 MB
+STOP_DAYS = 14  # the stops of so many days with stops are kept; one takes 1.5 kB
 UNFINISHED = "unfinished"
+_STOPS = "stops"
+
+Kind: TypeAlias = Literal["run", "calibration", "focus"]
 
 
 class Entry(msgspec.Struct, frozen=True):
-    """One run or calibration. Its optics are in the microscope's own units, in nm and rad."""
+    """One run, calibration or stop. Its optics are in the microscope's own units, in nm and rad."""
 
     version: int
-    kind: Literal["run", "calibration"]
+    kind: Kind
     time: datetime
     instrument: str
     mode: Mode
@@ -41,6 +51,14 @@ class Entry(msgspec.Struct, frozen=True):
     target_defocus_nm: float | None = None
     dose_e_a2: float | None = None
     recording: str | None = None
+    address: str | None = None  # None for a driver in the agent's own process, and in the entries of early releases
+    cs_nm: float | None = None  # nominal
+    frames: int | None = None
+    undone: bool = False
+
+    def is_of(self, description: Description, address: str) -> bool:
+        """Whether it may be from this microscope."""
+        return self.instrument in (description.name, *description.former_names) and self.address in (None, address)
 
     @property
     def moved(self) -> bool:
@@ -54,7 +72,8 @@ class EntryWriter:
 
     def __init__(self, entry: Entry, warn: Callable[[str], None]) -> None:
         self._entry, self._warn, self._warned = entry, warn, False
-        self._path = folder() / f"{time.time_ns():020d}-{secrets.token_hex(4)}.json"
+        day = f"{_STOPS}/{datetime.now(UTC):%Y-%m-%d}" if entry.kind == "focus" else ""
+        self._path = folder() / day / f"{time.time_ns():020d}-{secrets.token_hex(4)}.json"
         self._lock = threading.Lock()  # a cancelled caller's write may still be under way
         self._update()
 
@@ -72,7 +91,7 @@ class EntryWriter:
         if result:
             for field in ("aberrations", "initial_aberrations"):
                 found[field] = {name: value for name, value in getattr(result, field).items() if name in USUAL_NAMES}
-            found["dose_e_a2"] = result.dose_e_a2
+            found |= {"dose_e_a2": result.dose_e_a2, "frames": len(result.frames)}
         self._update(status=status, message=message, **found)
 
     @property
@@ -85,14 +104,9 @@ class EntryWriter:
             self._write()
 
     def _write(self) -> None:
-        draft = self._path.with_suffix(".part")
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(msgspec.json.encode(self._entry, enc_hook=encode_point))
-            draft.replace(self._path)
+            write_whole(self._path, msgspec.json.encode(self._entry, enc_hook=encode_point))
         except (OSError, UnicodeError) as error:
-            with suppress(OSError):
-                draft.unlink()
             if not self._warned:
                 self._warned = True
                 self._warn(
@@ -103,7 +117,7 @@ class EntryWriter:
 
 @contextmanager
 def journal_entry(
-    kind: Literal["run", "calibration"],
+    kind: Kind,
     description: Description,
     before: Optics,
     warn: Callable[[str], None],
@@ -114,11 +128,11 @@ def journal_entry(
     `before` is in the microscope's own units. `warn` is called once if the journal cannot be written.
     An entry that was not finished inside the block ends as `done`, or as `failed` after an exception.
     """
-    entry = Entry(VERSION, kind, datetime.now().astimezone(), description.name, description.mode, before, **fields)
+    now = datetime.now().astimezone()
+    entry = Entry(VERSION, kind, now, description.name, description.mode, before, cs_nm=description.cs_nm, **fields)
     writer = EntryWriter(entry, warn)
     with suppress(OSError):
-        for path in _paths()[MAX_ENTRIES:]:
-            path.unlink(missing_ok=True)
+        _prune(kind)
     try:
         yield writer
     except BaseException as error:
@@ -134,29 +148,63 @@ def folder() -> Path:
     return home() / "journal"
 
 
-def entries(unreadable: Callable[[str], None]) -> Iterator[Entry]:
+def entries(unreadable: Callable[[str], None], since: datetime | None = None) -> Iterator[Entry]:
     """Yields the entries, the newest first. `unreadable` is told of each one that is damaged or of a later format."""
+    return (entry for _, entry in located(unreadable, since))
+
+
+def located(unreadable: Callable[[str], None], since: datetime | None = None) -> Iterator[tuple[Path, Entry]]:
+    """Yields what `entries` does, each with its file."""
     try:
-        paths = _paths()
+        stops = (path for day in _days() for path in _paths(day))
+        for path in heapq.merge(_paths(folder()), stops, key=lambda path: path.name, reverse=True):
+            if entry := _read(path, unreadable):
+                if since and entry.time.astimezone() < since:
+                    return
+                yield path, entry
     except OSError as error:
-        return unreadable(f"{folder()}: cannot be read: {error.strerror}")
-    for path in paths:
-        try:
-            entry = msgspec.json.decode(path.read_bytes(), type=Entry, dec_hook=decode_point)
-        except FileNotFoundError:  # another agent has just pruned it
-            continue
-        except (OSError, ValueError, msgspec.DecodeError, RecursionError) as error:
-            unreadable(f"{path}: is damaged, or from a later tiltloop ({error})")
-            continue
-        if entry.version > VERSION:
-            unreadable(f"{path}: has format version {entry.version}, and this tiltloop reads up to {VERSION}")
-        else:
-            yield entry
+        unreadable(f"{error.filename or folder()}: cannot be read: {error.strerror}")
+
+
+def mark_undone(paths: Iterable[Path]) -> str | None:
+    """Returns what went wrong, if anything."""
+    try:
+        for path in paths:
+            write_whole(path, msgspec.json.encode(msgspec.json.decode(path.read_bytes()) | {"undone": True}))
+    except (OSError, msgspec.DecodeError) as error:
+        return f"the journal could not note that this is undone: {error}"
     return None
 
 
-def _paths() -> list[Path]:
-    if not folder().exists():
+def _read(path: Path, unreadable: Callable[[str], None]) -> Entry | None:
+    try:
+        entry = msgspec.json.decode(path.read_bytes(), type=Entry, dec_hook=decode_point)
+    except FileNotFoundError:  # another agent has just pruned it
+        return None
+    except (OSError, ValueError, msgspec.DecodeError, RecursionError) as error:
+        unreadable(f"{path}: is damaged, or from a later tiltloop ({error})")
+        return None
+    if entry.version > VERSION:
+        unreadable(f"{path}: has format version {entry.version}, and this tiltloop reads up to {VERSION}")
+        return None
+    return entry
+
+
+def _prune(kind: Kind) -> None:
+    if kind == "focus":
+        for day in _days()[STOP_DAYS:]:
+            shutil.rmtree(day)
+    else:
+        for path in _paths(folder())[MAX_ENTRIES:]:
+            path.unlink(missing_ok=True)
+
+
+def _days() -> list[Path]:
+    return sorted((path for path in (folder() / _STOPS).glob("[0-9]???-??-??") if path.is_dir()), reverse=True)
+
+
+def _paths(within: Path) -> list[Path]:
+    if not within.exists():
         return []
-    ours = (path for path in folder().iterdir() if path.suffix == ".json" and path.name[:20].isdecimal())
+    ours = (path for path in within.iterdir() if path.suffix == ".json" and path.name[:20].isdecimal())
     return sorted(ours, key=lambda path: path.name, reverse=True)

@@ -25,6 +25,7 @@ class Manifest(_Versioned, frozen=True):
     setup: Setup
     description: Description
     optics_before: Optics  # in the microscope's own units
+    address: str | None = None  # None for a driver in the agent's own process
 
 
 def encode_manifest(manifest: Manifest) -> bytes:

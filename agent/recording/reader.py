@@ -34,6 +34,7 @@ class Recording:
         self.started = manifest.started
         self.setup = manifest.setup
         self.description = manifest.description
+        self.address = manifest.address
         self.optics_before = manifest.optics_before
         self.config = load_config(folder / layout.CONFIG)
         self.result = _read_result(folder / layout.RESULT)  # None if the run was cut

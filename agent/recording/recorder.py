@@ -59,6 +59,7 @@ class Recorder:
         setup: Setup,
         description: Description,
         optics_before: Optics,
+        address: str | None = None,
         keep_frames: bool = True,
         on_problem: Callable[[str], None],
     ) -> None:
@@ -73,7 +74,8 @@ class Recorder:
         self._stacks = StackWriter(folder, setup.pixel_size_nm)
         self._logs: dict[str, AppendOnly] = {}
         try:
-            self._begin(config, Manifest(VERSION, datetime.now().astimezone(), setup, description, optics_before))
+            now = datetime.now().astimezone()
+            self._begin(config, Manifest(VERSION, now, setup, description, optics_before, address))
         except OSError as error:
             self._close_files()
             if error.errno not in _DISK_FULL:

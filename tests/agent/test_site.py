@@ -1,4 +1,4 @@
-"""The site file's rules. Nothing here connects to an address."""
+"""The site file's rules."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +9,9 @@ from agent.config import Config
 from agent.control.session import Job
 from agent.display.progress import ProgressLine
 from agent.microscope.calibration_file import load_calibrations
-from agent.site import Site, save_site, site_for, site_path
+from agent.site import Site, known_sites, own_calibration_path, save_site, site_for, site_path
 from protocols import BadInput
-from tests.protocols.bench import Bench
+from tests.protocols.bench import Bench, serving
 
 HERE, ELSEWHERE = "tcp://127.0.0.1:7001", "tcp://127.0.0.1:7002"
 TYPED = f'version = 1\naddress = "{HERE}"\nkeys = "keys/agent"  # Ana\'s\ncalibration = "calibration.toml"\n'
@@ -42,7 +42,7 @@ def test_options_override_it_and_another_address_gets_nothing_from_it(site):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("version = 1", "version = 2", "format version 2"),
+        ("version = 1", "version = 3", "format version 3"),
         ("version = 1", "", "version"),
         ("address", "adress", "did you mean address"),
         ("tcp://", "", "address: .* is not an address"),
@@ -55,6 +55,21 @@ def test_a_damaged_file_is_named_and_stops_only_a_command_that_has_no_address(si
         site_for(None)
     assert site_for(ELSEWHERE) == Site(ELSEWHERE)
     assert "the site file is not used" in caplog.text
+
+
+def test_a_second_microscope_joins_the_one_of_a_version_1_file(site, tiltloop_home):
+    second = Site(ELSEWHERE, None, own_calibration_path(), "Krios", tiltloop_home / "k.toml", 2.5, -1200.0)
+    assert save_site(second).read_text() == TYPED
+    assert (site_for(None), site_for(HERE), second.calibration.name) == (second, site, "calibration-2.toml")
+    save_site(named := replace(site, name="Krios"))
+    assert (known_sites(), site_for(None)) == ([second, named], named)
+
+
+async def test_of_two_microscopes_at_one_address_the_one_that_answers_is_meant():
+    with serving(Bench(), name="Glacios") as address:
+        for name, target_nm in (("Glacios", -1500.0), ("Krios", -800.0)):
+            save_site(Site(address, name=name, target_defocus_nm=target_nm))
+        assert (len(known_sites()), site_for(address).target_defocus_nm) == (2, -1500)
 
 
 def test_a_missing_calibration_is_traced_to_the_site_file(site):

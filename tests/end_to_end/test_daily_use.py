@@ -78,7 +78,7 @@ def test_the_drift_plot_has_plain_numbers_and_names(tmp_path):
         entry.finish("measured", result=Result("measured", "", aberrations=ABERRATIONS))
     assert tiltloop("history", "--plot", tmp_path / "drift.svg")[0] == 0
     labels = re.findall("<!-- (.*) -->", (tmp_path / "drift.svg").read_text())
-    assert "100" in labels and [label for label in labels if "$" in label] == [r"$\\TEM$, as found"]
+    assert "Beam tilt (mrad)" in labels and [label for label in labels if "$" in label] == [r"$\\TEM$"]
 
 
 def test_the_journal_keeps_only_its_latest_entries(monkeypatch):

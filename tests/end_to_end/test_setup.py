@@ -66,12 +66,14 @@ def test_after_setup_commands_need_no_options(tiltloop, tmp_path, tiltloop_home,
             rig.truth()["c20"].real, rel=0.03
         )
         assert "left in this step" in shown
-        assert site_for(None) == Site(address, tmp_path / "agent", tiltloop_home / "calibration.toml")
+        assert site_for(None) == Site(
+            address, tmp_path / "agent", tiltloop_home / "calibration.toml", rig.describe().name, tmp_path / "wide.toml"
+        )
         assert sorted(path.name for path in tiltloop_home.glob("*.toml")) == ["calibration.toml", "site.toml"]
 
         assert tiltloop("status")[1]["calibrated"] is False
         assert tiltloop("check")[0] == 0
-        assert tiltloop("run --config wide.toml --publish off")[1]["status"] == "converged"
+        assert tiltloop("run --publish off")[1]["status"] == "converged"
         assert tolerances_off(rig.truth()) <= 1
         assert tiltloop("restore --last")[0] == 0
         assert [rig.read()[knob] for knob in Knob] == pytest.approx([0] * len(Knob))
@@ -133,6 +135,20 @@ def test_a_calibration_that_fails_its_test_is_kept_but_not_used(tiltloop, tiltlo
     (kept,) = tiltloop_home.glob("*.toml")
     assert (code, kept.name, len(load_calibrations(kept).entries)) == (3, "calibration.untested.toml", 1)
     assert str(kept) in document["message"]
+
+
+def test_setup_asks_for_the_aims_and_gives_namesakes_their_own_calibrations(tiltloop, monkeypatch):
+    monkeypatch.setattr("agent.cli.setup._check", lambda *_: [])
+    monkeypatch.setattr("agent.cli.setup._calibrate", lambda *_: Calibration.of(Bench().describe(), NOMINAL, 45))
+    monkeypatch.setattr("agent.cli.setup._measure", lambda *_: None)
+    with serving(Bench()) as one, serving(Bench()) as other:
+        code, _, shown = tiltloop(f"setup --connect {one}", "y\ny\ny\n2,5\n0.01\n2.5\n−1200\n")
+        assert (code, "decimal point" in shown, "from 0.3 to 100" in shown) == (0, True, True)
+        assert tiltloop(f"setup --connect {other} --resolution-a 3", "y\ny\ny\n\n")[0] == 0
+    first, second = site_for(one), site_for(None)
+    assert (first.resolution_a, first.target_defocus_nm) == (2.5, -1200)
+    assert (second.address, second.resolution_a, second.target_defocus_nm) == (other, 3, None)
+    assert [len(site.calibrations().entries) for site in (first, second)] == [1, 1]
 
 
 def test_calibrate_adds_to_the_sites_file_only_at_the_sites_address(tiltloop, tmp_path, monkeypatch):

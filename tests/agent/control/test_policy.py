@@ -28,7 +28,7 @@ class Run:
             config=Config(),
             column=self.column,
             setup=SimpleNamespace(cs_nm=2.7e6, carried=None),
-            job=SimpleNamespace(measure_only=False),
+            job=SimpleNamespace(measure_only=False, probing_focus=True),
             most_frames=120,
             dose_limited=False,
             moves=SimpleNamespace(corrections=[]),
