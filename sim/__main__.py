@@ -14,7 +14,7 @@ from protocols import TiltloopError
 from protocols.help import Command
 from protocols.options import DEFAULT_ADDRESS, Allow, Bind, Insecure, Keys
 from sim.labs import LABS, named_scenario
-from sim.scenario import BuiltInSpecimen, load_scenario, overridden
+from sim.scenario import BuiltInSpecimen, Scenario, load_scenario, overridden
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
 
@@ -27,8 +27,8 @@ def sim(
         typer.Option(metavar="TOML", help="Settings and faults; see docs/reference/simulator.md. Options win."),
     ] = None,
     lab: Annotated[
-        str, typer.Option(metavar="NAME", help=f"{', '.join(LABS)}. A scenario file and options win.")
-    ] = "gold-foil",
+        str | None, typer.Option(metavar="NAME", help=f"{', '.join(LABS)}. A scenario file and options win.")
+    ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="The same seed gives the same microscope.")] = None,
     specimen: Annotated[
         str | None, typer.Option(help=f"{', '.join(get_args(BuiltInSpecimen))}, or a micrograph's path.")
@@ -56,7 +56,8 @@ def sim(
     from sim.service import run
     from sim.stage_service import serving_stage
 
-    base = load_scenario(scenario, named_scenario(lab)) if scenario else named_scenario(lab)
+    base = Scenario() if lab is None else named_scenario(lab)
+    base = load_scenario(scenario, base) if scenario else base
     options: dict[str, Any] = {
         "seed": seed,
         "specimen": specimen,

@@ -39,7 +39,8 @@ class CoilResponse:
 
 
 def factory_response(knob: Knob, knobs: Knobs, rng: Generator) -> CoilResponse:
-    error = knobs.gain_error * rng.uniform(0.6, 1.2) * rng.choice([-1, 1])
+    own = knobs.focus_gain_error if knob is Knob.DEFOCUS else None
+    error = (knobs.gain_error if own is None else own) * rng.uniform(0.6, 1.2) * rng.choice([-1, 1])
     return CoilResponse(gain=float(1 + error), lag=knobs.hysteresis * _LAG[knob])
 
 

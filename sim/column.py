@@ -86,7 +86,8 @@ class VirtualColumn:
 
     def coil_shift(self, tilt: complex) -> complex:
         """The image shift in nm that the coils add to the aberrations' at this true tilt."""
-        return complex(*self._knobs.tilt_shift_nm_rad) * tilt
+        knobs = self._knobs
+        return complex(*knobs.tilt_shift_nm_rad) * tilt + complex(*knobs.tilt_shift_skew_nm_rad) * tilt.conjugate()
 
     def wavefront(self, time: float) -> Wavefront:
         return self._wavefront({knob: coil.value(time) for knob, coil in self.coils.items()})

@@ -143,6 +143,8 @@ class Knobs(Section, frozen=True):
     tilt_shift_nm_rad: tuple[Length, Length] = (0.0, 0.0)  # image shift per tilt: along the tilt, and across it
     # a miscalibrated column's coils settle with 0.5 to 1.5 times this time constant; if absent, half a frame's period
     time_constant_s: Annotated[float, Meta(gt=0, le=60)] | None = None
+    tilt_shift_skew_nm_rad: tuple[Length, Length] = (0.0, 0.0)  # more image shift: this, as x + iy, times conj(tilt)
+    focus_gain_error: Fraction | None = None  # the focus knob's own gain_error, unless miscalibrated
 
 
 class ImageShift(Section, frozen=True):

@@ -43,6 +43,7 @@ QUICK = [
         "protocols/test_wire.py",
         "sim/test_column.py",
         "sim/test_optics.py",
+        "sim/test_scenes.py",
         "sim/test_stage.py",
         "test_docs.py",
         "tracker/test_fourier.py",

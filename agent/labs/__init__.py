@@ -16,6 +16,11 @@ class Lab(StrEnum):
     STAIN_120KV = "stain-120kv"
     CORRECTED = "corrected"
     GOLD_FOIL = "gold-foil"
+    HOLEY_FILM = "holey-film"
+    GOLD_GRID = "gold-grid"
+    DIRTY_FILM = "dirty-film"
+    BEAM_EDGE = "beam-edge"
+    WIDE_CAMERA = "wide-camera"
 
 
 def lab_config(lab: Lab, own: Path | None = None) -> Config:

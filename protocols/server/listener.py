@@ -9,8 +9,8 @@ import signal
 import socket
 import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeAlias
 
 import zmq
@@ -109,6 +109,19 @@ class Server:
                 self._socket.send_multipart([call.route, *message], copy=False)  # a ROUTER drops rather than blocks
             elif len(self._delayed) < QUEUE_LENGTH:
                 heapq.heappush(self._delayed, (time.monotonic() + delay, next(self._order), [call.route, *message]))
+
+
+@contextmanager
+def serving_in_thread(driver: Driver) -> Iterator[str]:
+    """Serves on a free loopback port until the block ends, and gives the address. The driver is left open."""
+    server = Server(driver, "tcp://127.0.0.1:0", close_driver=False)
+    thread = threading.Thread(target=server.run, name="microscope", daemon=True)
+    thread.start()
+    try:
+        yield server.address
+    finally:
+        server.stop()
+        thread.join()
 
 
 def serve(

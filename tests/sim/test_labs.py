@@ -32,7 +32,7 @@ def test_a_lab_starts_about_its_configs_target_and_keeps_its_tilts_inside_the_ap
     for turn in (1, 1j, -1, -1j):
         made.apply(Optics(probe_tilt=turn * made.describe().max_probe_tilt))
         made.wait(made.describe().settle_s)
-        assert 0.4 < made.expose().mean() / scenario.camera.dose_per_pixel < 1.05
+        assert 0.3 < made.expose().mean() / scenario.camera.dose_per_pixel < 1.05
 
 
 @pytest.mark.parametrize("lab", Lab)
@@ -41,8 +41,19 @@ def test_a_lab_survives_a_scenario_file(lab, tmp_path):
     assert load_scenario(tmp_path / "lab.toml") == named_scenario(lab)
 
 
-def test_the_gold_foil_lab_is_the_default_scenario_with_the_default_config():
-    assert (named_scenario("gold-foil"), lab_config(Lab.GOLD_FOIL)) == (Scenario(), Config())
+def test_the_gold_foil_lab_has_the_default_config():
+    assert lab_config(Lab.GOLD_FOIL) == Config()
+
+
+def imperfections(scenario):
+    camera, knobs = scenario.camera, scenario.knobs
+    pivots = (*knobs.tilt_shift_nm_rad, *knobs.tilt_shift_skew_nm_rad)
+    return camera.pixel_size_error, camera.anisotropy, knobs.tilt_angle_deg, knobs.tilt_cubic, *pivots
+
+
+@pytest.mark.parametrize("lab", Lab)
+def test_no_lab_is_exactly_as_it_declares(lab):
+    assert all(imperfections(named_scenario(lab)))
 
 
 def test_an_unknown_lab_is_refused_with_the_known_ones():
@@ -100,20 +111,21 @@ def random_labs(monkeypatch):
     return import_module("random_labs")
 
 
-def test_random_labs_are_valid_scenarios_of_every_kind_with_a_true_tilt_scale(random_labs):
-    drawn = [random_labs.draw_lab(seed) for seed in range(100)]
-    assert {kind for _, _, kind in drawn} == set(random_labs.KINDS)
-    for scenario, config, _ in drawn:
-        assert overridden(scenario, {}, "a random lab") == scenario
-        assert scenario.knobs.tilt_scale_error == 0
-        assert config.target.defocus_nm == scenario.misalignment.about_defocus_nm
+def test_random_labs_are_valid_inexact_scenarios_of_every_kind_with_a_true_tilt_scale(random_labs):
+    drawn = [random_labs.draw_lab(seed) for seed in range(200)]
+    assert {lab.kind for lab in drawn} == set(random_labs.KINDS)
+    for lab in drawn:
+        assert overridden(lab.scenario, {}, "a random lab") == lab.scenario
+        assert lab.scenario.knobs.tilt_scale_error == 0
+        assert all(imperfections(lab.scenario))
+        assert msgspec.convert(lab.config(), Config).target.defocus_nm == lab.scenario.misalignment.about_defocus_nm
 
 
 def test_random_labs_catch_a_run_that_claims_success_and_moved_nothing(random_labs, monkeypatch):
-    coma = VirtualMicroscope(random_labs.draw_lab(1, 32)[0]).truth()["c31"] + 30 + 40j
+    coma = VirtualMicroscope(random_labs.draw_lab(1, 32).scenario).truth()["c31"] + 30 + 40j
     claim = {"re_nm": coma.real, "im_nm": coma.imag, "sigma_re_nm": 10, "sigma_im_nm": 10}
     result = msgspec.convert({"status": "converged", "message": "", "aberrations": {"c31": claim}}, Result)
-    monkeypatch.setattr(random_labs, "run_command", lambda *_: result)
+    monkeypatch.setattr(random_labs.agent, "align", lambda *_, **__: result)
     trial = random_labs.run_lab(1, 32)
     assert (trial.false_success, trial.made_worse, trial.crashed) == (True, False, False)
     assert trial.in_sigmas == pytest.approx({"c31": np.sqrt((3**2 + 4**2) / 2)})
