@@ -55,7 +55,7 @@ def _microscope(panels: Any, label: str, entries: Sequence[Entry]) -> None:
 
 
 def _panel(axes: Any, entries: Sequence[Entry], name: str, title: str, scale: float) -> None:
-    """The axis is linear over what was left, and logarithmic beyond, so that a far start does not flatten the night."""
+    """The axis is logarithmic beyond most of what was left, so that a far start does not flatten the night."""
     left = [(each, each.aberrations[name]) for each in entries if name in each.aberrations and not each.undone]
     found = [(each, each.initial_aberrations[name]) for each in entries if name in each.initial_aberrations]
     size, reach = 4 if len(entries) < 100 else 1.5, 0.0
@@ -67,15 +67,18 @@ def _panel(axes: Any, entries: Sequence[Entry], name: str, title: str, scale: fl
         axes.fill_between(times, values - band, values + band, color=colour, alpha=0.2, lw=0)
         if len(times) == 1:
             axes.errorbar(times, values, band, color=colour, alpha=0.4)
-        reach = max(reach, float(np.max(np.abs(values) + band, initial=0.0)))
+        reach = max(reach, float(np.quantile(np.abs(values) + band, 0.9)) if times else 0.0)
         axes.plot(
             *_series(found, name, part, scale)[:2], "x", color=colour, ms=size, alpha=0.6, label=f"{axis} as found"
         )
-    linear = 10.0 ** ceil(log10(reach or scale))
-    if max(map(abs, axes.get_ylim())) > 3 * linear:
-        axes.set_yscale("symlog", linthresh=linear, linscale=2)
+    linear, widest = float(f"{1.5 * (reach or scale):.0e}"), max(map(abs, axes.get_ylim()))
+    if widest > 2 * linear:
+        axes.set_yscale("symlog", linthresh=linear, linscale=1.5)
+        ticks = np.array([linear / 2, *linear * 10.0 ** np.arange(ceil(log10(widest / linear)) + 1)])
+        axes.set_yticks([*-ticks, 0, *ticks])
         axes.yaxis.set_major_formatter("{x:g}")  # the usual labels need the mathtext that names must not get
-    axes.set_ylim(np.array([-1.1, 1.1]) * max(map(abs, axes.get_ylim())))
+        widest *= 1.5
+    axes.set_ylim(-widest, widest)
     axes.set_ylabel(title)
     axes.grid(alpha=0.3)
 

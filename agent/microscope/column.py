@@ -8,7 +8,6 @@ from math import hypot
 
 from agent.config import Limits
 from agent.estimation.observation import Known, Observation, Setup
-from agent.estimation.states import gain_of
 from agent.microscope.controls import MARGIN, Controls, Moves, with_knobs
 from agent.microscope.response import PROBE_TILT, Behaviour, Response
 from protocols import Knob, KnobLimit, Optics
@@ -168,7 +167,9 @@ def _known(behaviour: Behaviour) -> dict[str, Known]:
         name: [hypot(error, AGEING)] * count for name, count in (("tilt_scale", 1), ("tilt_angle", 1), ("tilt_skew", 2))
     }
     sigmas |= {
-        gain_of(knob): [hypot(each.error, KNOB_AGEING)] * 4 for knob in Knob if (each := behaviour.responses.get(knob))
+        f"{knob.value}_gain": [hypot(each.error, KNOB_AGEING)] * 4
+        for knob in Knob
+        if (each := behaviour.responses.get(knob))
     }
     aged = {
         name: Known(each.value, [hypot(sigma, AGEING) for sigma in each.sigma])

@@ -6,6 +6,7 @@ import sys
 import time
 from dataclasses import replace
 from itertools import count
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -206,6 +207,16 @@ def test_an_undo_stops_at_an_operators_change_unless_it_is_forced_further(rig, l
         ("--since 1h --force", 0, 0),
     ]:
         assert (tiltloop(f"restore {command}", rig)[0], rig.read().stigmator) == (code, stigmator), command
+
+
+def test_an_entry_of_an_early_release_is_listed_and_undone(rig, tiltloop):
+    journal.folder().mkdir()
+    early = Path(__file__).with_name("journal-version-1.json").read_bytes()
+    (journal.folder() / f"{1:020d}-early.json").write_bytes(early)
+    turn(rig, defocus=600)
+    assert "-502.0 ± 2.0" in tiltloop("history", as_json=False)
+    assert (tiltloop("restore --last", rig)[0], rig.read().defocus) == (0, 0)
+    assert "converged, undone" in tiltloop("history", as_json=False)
 
 
 def test_only_the_latest_days_of_stops_are_kept(rig, tiltloop):
