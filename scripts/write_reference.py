@@ -112,7 +112,7 @@ def commands_page() -> str:
     blocks = ["`tiltloop COMMAND --help` lists the same options. `tiltloop --version` names the release."]
     for group, names in COMMANDS.items():
         blocks.append(f"## {group}")
-        for name in names:
+        for name in (name.replace("_", "-") for name in names):
             blocks += _command(name, commands[name])
     return page("Commands and options", blocks)
 

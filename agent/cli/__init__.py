@@ -30,7 +30,7 @@ COMMANDS: dict[str, list[str]] = {
         "check",
     ],
     "Work on files": ["estimate", "track", "design", "noise", "zemlin", "report"],
-    "Serve a microscope": ["sim", "bridge", "keys"],
+    "Serve a microscope": ["sim", "bridge", "relay", "serialem_script", "keys"],
 }
 
 app = typer.Typer(
