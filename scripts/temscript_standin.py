@@ -29,6 +29,7 @@ class Column(NullMicroscope):
     def __init__(self, microscope: Driver) -> None:
         super().__init__()
         self.microscope = microscope
+        microscope.enforces_limits = False  # a column knows nothing of tiltloop's limits
         self.family, self.cameras = "TITAN", ["CCD"]
         self.stored_tilt = 0j  # of dark field, which tilts the beam only while it is on
         self.set_column_valves_open(True)

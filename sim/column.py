@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cmath import rect
+from cmath import isfinite, rect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import radians
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from protocols import Knob, KnobLimit, Optics
+from protocols import BadInput, Knob, KnobLimit, Optics, Refused
 from sim.areas import height_at
 from sim.coils import Coil, CoilResponse, factory_response, miscalibrated_response
 from sim.faults import Fault
@@ -22,6 +22,7 @@ from sim.wavefront import Wavefront
 # Time constants, as shares of the declared settling time.
 _SETTLES_IN_TIME = 0.05
 _SETTLES_LATE = (0.5, 1.5)
+_ROUNDING = 1e-6  # relative
 
 
 class VirtualColumn:
@@ -46,6 +47,9 @@ class VirtualColumn:
             knob: KnobLimit(limit.step / self._unit(knob), limit.total / self._unit(knob))
             for knob, limit in sheet.knobs.items()
         }
+        for fault in scenario.fault:
+            if fault.kind in ("stuck_knob", "reversed_knob") and fault.knob not in (*self.limits, "probe_tilt"):
+                raise BadInput(f"{fault.kind}: the preset {scenario.preset} has no {fault.knob} knob")
         reach_nm = scenario.image_shift.reach_nm
         self.image_shift_limit = KnobLimit(2 * reach_nm, reach_nm) if reach_nm else None
         error = rect(1 + self._knobs.tilt_scale_error, radians(self._knobs.tilt_angle_deg))
@@ -63,6 +67,21 @@ class VirtualColumn:
             for fault in faults:
                 coil = self.probe_coil if fault.knob == "probe_tilt" else self.coils[Knob(fault.knob)]
                 coil.efficiency = efficiency
+
+    def require_within_limits(self, optics: Optics, origin: Optics) -> None:
+        """The totals count from `origin`. A setting that stays as it is may be anywhere."""
+        limits = {knob.value: self.limits.get(knob) for knob in Knob} | {"image_shift": self.image_shift_limit}
+        for name, limit in (limits | {"probe_tilt": KnobLimit(0, self.max_probe_tilt)}).items():
+            if (value := getattr(optics, name)) == getattr(self.optics, name):
+                continue
+            if limit is None:
+                raise Refused(f"this microscope has no {name} knob")
+            size = abs(value if name == "probe_tilt" else value - getattr(origin, name))
+            if not isfinite(value) or size > limit.total * (1 + _ROUNDING):
+                scale, unit = (1e3, "mrad") if name.endswith("tilt") else (1, "nm")
+                raise Refused(
+                    f"{name} would be {size * scale:.6g} {unit} in total; the limit is {limit.total * scale:.6g} {unit}"
+                )
 
     def apply(self, optics: Optics, time: float) -> None:
         if step := self._knobs.focus_step_nm:

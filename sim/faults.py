@@ -42,6 +42,16 @@ _KEYS: dict[Kind, set[str]] = {
     "busy": {"duration_s"},
     "restart": {"duration_s"},
 }
+# These happen between a server and its client.
+OF_THE_LINK: set[Kind] = {
+    "lost_frame",
+    "late_frame",
+    "duplicate_frame",
+    "reordered_frame",
+    "truncated_frame",
+    "lost_reply",
+    "restart",
+}
 _LASTING: set[Kind] = {"specimen_lost", "stuck_knob", "reversed_knob", "magnification_change"}
 
 

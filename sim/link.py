@@ -12,6 +12,7 @@ class FaultyLink:
 
     def __init__(self, microscope: VirtualMicroscope) -> None:
         self._microscope = microscope
+        microscope.has_link = True
         self._faults = microscope.scenario.fault
         self._first_frame = microscope.exposures
         self._replies_to_lose = [(f, f.frames or 1) for f in self._faults if f.kind == "lost_reply"]

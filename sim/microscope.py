@@ -22,7 +22,7 @@ from sim.clock import Clock
 from sim.coils import CoilResponse
 from sim.column import VirtualColumn
 from sim.drift import Drifting
-from sim.faults import Fault, Kind, active
+from sim.faults import OF_THE_LINK, Fault, Kind, active
 from sim.grid import Grid
 from sim.illumination import illumination
 from sim.imaging import Objective, specimen_shape
@@ -40,6 +40,9 @@ class VirtualMicroscope(Driver):
 
     `move_stage`, `pass_time`, `truth`, `true_shift`, `response` and `set_aberrations` are for tests and scoring. None
     is on the wire.
+
+    `apply` raises `Refused` beyond the probe tilt's limit or a knob's total, and for a knob that is not declared.
+    Faults of the link need a `MicroscopeProcess`; without one, `claim` and `expose` raise `BadInput`.
     """
 
     def __init__(self, scenario: Scenario = Scenario(), truth_file: Path | None = None) -> None:  # noqa: B008 (frozen)
@@ -47,6 +50,9 @@ class VirtualMicroscope(Driver):
         self.true_shift = 0j  # of the last frame's content, in nm: tilt, drift, vibration and jumps together
         self.exposures = 0
         self.on_restart: Callable[[], None] = lambda: None
+        self.has_link = False  # something between it and its client makes the faults of the link
+        self.enforces_limits = True  # a stand-in for a vendor's software has its own
+        self._origin = Optics()
         column, self._specimen_seed, detector, drift = np.random.SeedSequence(scenario.seed).spawn(4)
         period_s = scenario.frame_period_s
         self._clock = Clock(
@@ -82,10 +88,13 @@ class VirtualMicroscope(Driver):
 
     def apply(self, optics: Optics) -> None:
         with self._lock:
+            if self.enforces_limits:
+                self._column.require_within_limits(optics, self._origin)
             self._column.impair(self._active("stuck_knob"), self._active("reversed_knob"))
             self._column.apply(optics, self.now())
 
     def expose(self) -> Pixels:
+        self._require_link()
         with self._lock:
             try:
                 self._interfere()
@@ -103,6 +112,10 @@ class VirtualMicroscope(Driver):
         for fault in self._active("busy"):
             self._busy_until.setdefault(fault, monotonic() + fault.duration_s)
         return any(monotonic() < end for end in self._busy_until.values())
+
+    def claim(self) -> None:
+        self._require_link()
+        self._origin = self.read()
 
     def now(self) -> float:
         with self._lock:
@@ -162,6 +175,13 @@ class VirtualMicroscope(Driver):
         aberrations = wavefront.about(tilt).aberrations()
         del aberrations["c11"]
         return aberrations
+
+    def _require_link(self) -> None:
+        if not self.has_link and (kinds := OF_THE_LINK & {fault.kind for fault in self.scenario.fault}):
+            raise BadInput(
+                f"{', '.join(sorted(kinds))} can happen only on a network link, and this microscope has none; "
+                "serve it with sim.MicroscopeProcess, the fixture start_microscope, or `tiltloop sim`"
+            )
 
     def _active(self, kind: Kind) -> list[Fault]:
         return active(self.scenario.fault, kind, self.exposures)

@@ -32,6 +32,7 @@ class Worker:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()
         self._claimed = False  # an agent had control, and the safe state is not yet reached
         self.unsafe = False  # the safe state was not reached, and is being tried again
+        self._last_logged = ""
         self._thread = threading.Thread(target=self._run, name="driver", daemon=True)
         self._thread.start()
         try:
@@ -58,9 +59,9 @@ class Worker:
         if not self._claimed:
             return
         problems = []
-        if error := _attempt(self.guard.untilt, attempts):
+        if error := self._attempt(self.guard.untilt, attempts):
             problems.append(f"the probe tilt could not be removed ({error}); check the beam tilt at the microscope")
-        if error := _attempt(self.guard.unshift, attempts):
+        if error := self._attempt(self.guard.unshift, attempts):
             problems.append(f"the image shift could not be put back ({error}); check it at the microscope")
         problem = ". Also, ".join(problems) or None
         first_failure = problem is not None and not self.unsafe
@@ -98,20 +99,27 @@ class Worker:
                 try:
                     future.set_result(job())
                 except Exception as error:
+                    self._log_unexpected(error)
                     future.set_exception(error)
                 except BaseException as error:  # a vendor's library may call sys.exit()
+                    self._log_unexpected(error)
                     future.set_exception(MicroscopeError(f"the driver failed: {error!r}"))
                 self._wake()
 
+    def _attempt(self, step: Callable[[], None], attempts: int) -> Exception | None:
+        problem = None
+        for attempt in range(attempts):
+            time.sleep(RETRY_S if attempt else 0)
+            try:
+                step()
+            except Exception as error:
+                self._log_unexpected(problem := error)
+            else:
+                return None
+        return problem
 
-def _attempt(step: Callable[[], None], attempts: int) -> Exception | None:
-    problem = None
-    for attempt in range(attempts):
-        time.sleep(RETRY_S if attempt else 0)
-        try:
-            step()
-        except Exception as error:
-            problem = error
-        else:
-            return None
-    return problem
+    def _log_unexpected(self, error: BaseException) -> None:
+        """The agent is told only the message. A failure that repeats, as in a retry, is logged once."""
+        if not isinstance(error, TiltloopError) and repr(error) != self._last_logged:
+            self._last_logged = repr(error)
+            log.error("the driver failed", exc_info=error)

@@ -37,6 +37,7 @@ class Column:
 
     def __init__(self, microscope: Driver, column: str) -> None:
         self.microscope, self.column = microscope, column
+        microscope.enforces_limits = False  # a column knows nothing of tiltloop's limits
         self.low_dose, self.area, self.axis_degrees = False, "R", 0
         self.areas = {"V": Area(0.05, -50_000), "F": Area(axis_um=2), "T": Area(), "R": Area(), "S": Area(0.002)}
         self.probe_mode, self.low_magnification, self.target_defocus_um = 1, False, -1.0

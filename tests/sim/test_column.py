@@ -74,6 +74,7 @@ def test_miscalibrated_tilts_come_turned_mirrored_and_scaled():
     determinants = []
     for seed in range(20):
         made = microscope(seed=seed, miscalibrated=True)
+        made.enforces_limits = False  # in its nominal units they may be under 10 mrad
         made.set_aberrations(dict.fromkeys(made.truth(), 0) | {"c20": 1})
         x, y = ((shift_at(made, tilt, 5) - shift_at(made, -tilt, 5)) / 0.02 for tilt in (0.01, 0.01j))
         determinants.append((x.conjugate() * y).imag)

@@ -48,6 +48,7 @@ class Watched(VirtualMicroscope):
     def __init__(self, **changes):
         super().__init__(structs.replace(SMALL, **changes))
         self.tilts, self.when_exposed = [], lambda: None
+        self.enforces_limits = False  # START has a beam tilt, which a corrected column does not declare
         self.apply(START)
 
     def apply(self, optics):
