@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-import threading
 from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractAsyncContextManager, contextmanager, suppress
+from contextlib import AbstractAsyncContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -26,7 +25,7 @@ from agent.settings import Options
 from agent.site import site_for
 from protocols import BadInput, Driver
 from protocols.client import Client, run_async
-from protocols.server import Server
+from protocols.server import serving_in_thread
 
 AnyPath: TypeAlias = str | PathLike[str]
 T = TypeVar("T")
@@ -204,27 +203,13 @@ def _waited(work: Callable[[], Coroutine[Any, Any, T]]) -> T:
 @contextmanager
 def _opened(microscope: str | Driver, *settings: Any) -> Iterator[Connection]:
     connection = Connection(microscope, *settings)
-    with _address_of(microscope) as connection._address:
+    # A driver goes behind the usual server, so that its limits and the removal of the probe tilt hold as ever.
+    served = nullcontext(microscope) if isinstance(microscope, str) else serving_in_thread(microscope)
+    with served as connection._address:
         try:
             yield connection
         finally:
             connection._address = None
-
-
-@contextmanager
-def _address_of(microscope: str | Driver) -> Iterator[str]:
-    """A driver goes behind the usual server, so that its limits and the removal of the probe tilt hold as ever."""
-    if isinstance(microscope, str):
-        yield microscope
-        return
-    server = Server(microscope, "tcp://127.0.0.1:0", close_driver=False)
-    thread = threading.Thread(target=server.run, name="microscope", daemon=True)
-    thread.start()
-    try:
-        yield server.address
-    finally:
-        server.stop()
-        thread.join()
 
 
 def _path(path: AnyPath | None) -> Path | None:

@@ -1,7 +1,14 @@
 """The words that the agent and a microscope share. These names are public; submodules are not."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from protocols.errors import BadInput, Busy, FrameLost, MicroscopeError, NoEstimate, Refused, TiltloopError, Unreachable
 from protocols.microscope import Description, Driver, Frame, Knob, KnobLimit, Mode, Optics, Status
+
+if TYPE_CHECKING:
+    from protocols.client.blocking import MicroscopeClient
 
 __all__ = [
     "BadInput",
@@ -12,6 +19,7 @@ __all__ = [
     "FrameLost",
     "Knob",
     "KnobLimit",
+    "MicroscopeClient",
     "MicroscopeError",
     "Mode",
     "NoEstimate",
@@ -21,3 +29,12 @@ __all__ = [
     "TiltloopError",
     "Unreachable",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # `--help` imports this package, and should not wait for ZeroMQ.
+    if name == "MicroscopeClient":
+        from protocols.client.blocking import MicroscopeClient
+
+        return MicroscopeClient
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 import time
@@ -31,10 +32,14 @@ def announce(address: str) -> None:
 def server_process(
     module: str, arguments: Sequence[str], log: Path, *, start_s: float, own_group: bool = False
 ) -> Iterator[tuple[subprocess.Popen[bytes], str]]:
-    """Runs `python -m module`, and gives the process and its address. In a group of its own, it gets no Ctrl+C."""
+    """Runs `python -m module`, and gives the process and its address. In a group of its own, it gets no Ctrl+C.
+
+    Its home is the folder of `log`, so that it leaves nothing in the user's.
+    """
     with log.open("wb") as output:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", module, *arguments, "--bind", "tcp://127.0.0.1:0"],
+            env=os.environ | {"TILTLOOP_HOME": str(log.parent)},
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=output,

@@ -201,7 +201,10 @@ def encode_changes(changes: Mapping[str, Any]) -> Header:
         if name == "blanked":
             fields[name] = bool(value)
         elif name in UNITS:
-            point = complex(value)
+            try:
+                point = complex(value)
+            except (TypeError, ValueError):
+                raise Refused(f"{name} must be a number, or x + iy as a complex one, not {value!r:.60}") from None
             fields[wire_name(name)] = point.real if name == "defocus" and not point.imag else [point.real, point.imag]
         else:
             raise Refused(f"there is no setting {name!r}; the settings are {', '.join(UNITS)} and blanked")

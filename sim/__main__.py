@@ -11,6 +11,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from protocols import TiltloopError
+from protocols.code_page import spell_what_streams_lack
 from protocols.help import Command
 from protocols.options import DEFAULT_ADDRESS, Allow, Bind, Insecure, Keys
 from sim.labs import LABS, named_scenario
@@ -75,6 +76,7 @@ def sim(
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the agent's core
+    spell_what_streams_lack()
     try:
         app(prog_name="tiltloop sim")
     except TiltloopError as error:

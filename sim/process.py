@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import protocols
 from protocols.process import server_process
 from protocols.stage_control import Area, StageControl
 from protocols.truth import read_truth
@@ -22,13 +23,19 @@ class MicroscopeProcess:
 
     def __init__(self, scenario: Scenario | Path | str = "", *options: str) -> None:
         with ExitStack() as stack:
-            self._folder = Path(stack.enter_context(TemporaryDirectory(prefix="tiltloop-sim-")))
+            self._folder = Path(
+                stack.enter_context(TemporaryDirectory(prefix="tiltloop-sim-", ignore_cleanup_errors=True))
+            )
             arguments = ["--scenario", str(self._file(scenario)), "--truth-file", str(self._folder / "truth.json")]
             arguments += ["--stage-control", "tcp://127.0.0.1:0"]
             started = server_process("sim", [*arguments, *options], self._folder / "log", start_s=_START_S)
             self.process, self.address = stack.enter_context(started)
             self._stage = StageControl.announced_in(self.log())
             self._resources = stack.pop_all()
+
+    def client(self) -> protocols.MicroscopeClient:
+        """Returns a new client of this microscope, which `close` closes too."""
+        return self._resources.enter_context(protocols.MicroscopeClient(self.address))
 
     def move_stage(self, height_nm: float = 0.0, area: Area = "usual") -> None:
         """Does what `VirtualMicroscope.move_stage` does."""

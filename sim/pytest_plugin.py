@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,9 +11,19 @@ import pytest
 
 from sim import MicroscopeProcess, Scenario
 
+_USERS_HOME = os.environ.get("TILTLOOP_HOME")
+
 
 @pytest.fixture
-def start_microscope() -> Iterator[Callable[..., MicroscopeProcess]]:
+def tiltloop_home(tmp_path_factory: pytest.TempPathFactory, monkeypatch: pytest.MonkeyPatch) -> Path:
+    """An empty TILTLOOP_HOME, so that the user's journal and site file stay apart. One that the tests set is kept."""
+    if os.environ.get("TILTLOOP_HOME") in (None, "", _USERS_HOME):
+        monkeypatch.setenv("TILTLOOP_HOME", str(tmp_path_factory.mktemp("tiltloop-home")))
+    return Path(os.environ["TILTLOOP_HOME"])
+
+
+@pytest.fixture
+def start_microscope(tiltloop_home: Path) -> Iterator[Callable[..., MicroscopeProcess]]:
     """`start_microscope(scenario, *options)` starts a virtual microscope, which stops when the test ends."""
     with ExitStack() as stack:
 
@@ -24,5 +35,5 @@ def start_microscope() -> Iterator[Callable[..., MicroscopeProcess]]:
 
 @pytest.fixture
 def virtual_microscope(start_microscope: Callable[..., MicroscopeProcess]) -> MicroscopeProcess:
-    """The default virtual microscope, unpaced: its `address`, `process` and `truth()`."""
+    """The default virtual microscope, unpaced: a `sim.MicroscopeProcess`."""
     return start_microscope(Scenario(paced=False))

@@ -35,6 +35,7 @@ QUICK = [
         "agent/test_site.py",
         "tracker/test_likelihood.py",
         "protocols/test_aberrations.py",
+        "protocols/test_client.py",
         "protocols/test_identity.py",
         "protocols/test_image_shift.py",
         "protocols/test_rounding.py",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from protocols.arrays import Complexes, Reals
 
 PLANNING_LIMIT_S = 0.3
 _SINGLE = 1  # pyFFTW keeps wisdom as (double, single, long double)
+_PLANNING = threading.Lock()  # FFTW's wisdom must not be read while another thread plans
 
 
 class Transform:
@@ -26,8 +28,6 @@ class Transform:
     def __init__(self, shape: tuple[int, int], *, forward: bool, reused: bool = True, columns: int | None = None):
         self.image: Reals = pyfftw.empty_aligned(shape, np.float32)
         self.spectrum: Complexes = pyfftw.empty_aligned((shape[0], shape[1] // 2 + 1), np.complex64)
-        _load_wisdom()
-        known = pyfftw.export_wisdom()[_SINGLE] if reused else b""
         plan = partial(
             pyfftw.FFTW,
             direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
@@ -38,9 +38,12 @@ class Transform:
             (self.image, self.spectrum) if forward else (self.spectrum, self.image),
             self.spectrum[:, :columns],
         )
-        self._plans = [plan(*ends, axes=(1,)), plan(wanted, wanted, axes=(0,))][:: 1 if forward else -1]
-        if reused and len(learned := pyfftw.export_wisdom()[_SINGLE]) != len(known):
-            _save_wisdom(learned)
+        with _PLANNING:
+            _load_wisdom()
+            known = pyfftw.export_wisdom()[_SINGLE] if reused else b""
+            self._plans = [plan(*ends, axes=(1,)), plan(wanted, wanted, axes=(0,))][:: 1 if forward else -1]
+            if reused and len(learned := pyfftw.export_wisdom()[_SINGLE]) != len(known):
+                _save_wisdom(learned)
         self.image[:], self.spectrum[:] = 0, 0
 
     def execute(self) -> None:

@@ -13,6 +13,7 @@ import typer
 from agent.cli.output import print_failure, report_failure
 from agent.failures import DEBUG_VARIABLE, in_words
 from protocols import BadInput, NoEstimate, TiltloopError
+from protocols.code_page import spell_what_streams_lack
 from protocols.help import Command, Group
 
 # Each is a function of the same name in a module of the same name.
@@ -70,6 +71,7 @@ def main() -> None:
     for stream in ("stdout", "stderr"):
         if getattr(sys, stream) is None:  # it was closed when the program started
             setattr(sys, stream, open(os.devnull, "w"))  # noqa: PTH123, SIM115
+    spell_what_streams_lack()
     if os.environ.get(DEBUG_VARIABLE):
         logging.basicConfig()
         logging.getLogger("agent").setLevel(logging.DEBUG)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from agent.results import USUAL_NAMES, Correction, Outcome, Value
+from protocols.code_page import IN_ASCII
 
 VERDICTS: dict[Outcome, str] = {
     "converged": "Converged",
@@ -23,7 +24,6 @@ NAMES = USUAL_NAMES | {
     "c42": "star aberration",
     "c44": "fourfold astigmatism",
 }
-_ASCII = {"±": "+/-", "µ": "u", "σ": "sigma", "×": "x", "−": "-", "²": "^2", "…": "...", "Å": "A"}
 _UNITS = (("mm", 1e6), ("µm", 1e3))
 _MAX_DECIMALS = 4
 
@@ -38,7 +38,7 @@ def encodable(text: str, encoding: str | None) -> str:
     encoding = encoding or "utf-8"
     if text.isascii():
         return text
-    spelled = "".join(c if c.encode(encoding, "ignore") else _ASCII.get(c, c) for c in text)
+    spelled = "".join(c if c.encode(encoding, "ignore") else IN_ASCII.get(c, c) for c in text)
     return spelled.encode(encoding, "backslashreplace").decode(encoding)
 
 

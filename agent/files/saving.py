@@ -9,6 +9,7 @@ from pathlib import Path
 
 from agent.files.recording_names import MANIFEST, NAMES
 from protocols.errors import BadInput
+from protocols.replacing import replace_file
 
 
 def check_output_path(path: Path, inputs: Iterable[Path], suffixes: Sequence[str] = (".json", ".csv")) -> None:
@@ -43,7 +44,7 @@ def save_bytes(path: Path, content: bytes) -> None:
             path.write_bytes(content)
         else:
             draft.write_bytes(content)
-            draft.replace(target)
+            replace_file(draft, target)
     except OSError as error:
         with suppress(OSError):
             draft.unlink()

@@ -7,14 +7,14 @@ import secrets
 import sys
 import time
 from collections.abc import AsyncIterator, Coroutine
-from contextlib import asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import zmq
-import zmq.asyncio
 
 from protocols import security, wire
+from protocols.client.channel import Channel
 from protocols.client.link import Link
 from protocols.errors import Busy, MicroscopeError, Refused, Unreachable
 from protocols.microscope import Description, Frame, Optics, Status
@@ -35,11 +35,13 @@ class Client:
     @classmethod
     @asynccontextmanager
     async def connect(cls, address: str, keys: Path | None = None) -> AsyncIterator[Client]:
-        with zmq.asyncio.Context() as context, context.socket(zmq.DEALER) as socket:
+        with zmq.Context() as context, context.socket(zmq.DEALER) as socket, ExitStack() as stack:
             socket.maxmsgsize = wire.MAX_REPLY_BYTES
             socket.hwm = 4 * wire.MAX_OUTSTANDING
             security.connect(socket, address, keys)
-            link = Link(socket, address)
+            channel = Channel(socket)
+            stack.enter_context(channel.watching())
+            link = Link(channel, address)
             tasks = [asyncio.create_task(link.listen()), asyncio.create_task(link.keep_alive())]
             try:
                 client = cls(link)
@@ -120,6 +122,6 @@ class Client:
 
 
 def run_async(coroutine: Coroutine[Any, Any, T]) -> T:
-    """`asyncio.run` on a loop that pyzmq can use: Windows' default one cannot watch its sockets."""
+    """`asyncio.run` on a loop that watches sockets itself. Windows' default one needs a thread for that."""
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop if sys.platform == "win32" else None) as runner:
         return runner.run(coroutine)

@@ -9,10 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import zmq
-import zmq.asyncio
-
 from protocols import wire
+from protocols.client.channel import Channel
 from protocols.errors import FrameLost, MicroscopeError, NoLease, Refused, Unreachable
 
 TICK_S = 0.2  # between heartbeats, and between repeats
@@ -43,8 +41,8 @@ class _Waiting:
 
 
 class Link:
-    def __init__(self, socket: zmq.asyncio.Socket, address: str) -> None:
-        self._socket, self._address = socket, address
+    def __init__(self, channel: Channel, address: str) -> None:
+        self._channel, self._address = channel, address
         self._waiting: dict[int, _Waiting] = {}
         self._id = 0
         self._sequences = itertools.count(1)
@@ -84,7 +82,7 @@ class Link:
 
     async def listen(self) -> None:
         while True:
-            parts = [part.buffer for part in await self._socket.recv_multipart(copy=False)]
+            parts = await self._channel.receive()
             with suppress(Refused):  # a damaged header is a lost reply
                 self._receive(wire.unpack(parts[0]), parts[1:])
             await asyncio.sleep(0)
@@ -112,14 +110,13 @@ class Link:
 
     def _refusal(self) -> MicroscopeError | None:
         if self._lease is None:
-            return self.lost or Refused("commands need control; send them inside `async with client.control()`")
+            return self.lost or Refused("commands need control; send them inside the `with` block of `control()`")
         if sum(bool(waiting.sequence) for waiting in self._waiting.values()) >= wire.MAX_OUTSTANDING:
             return Refused(f"more than {wire.MAX_OUTSTANDING} commands are unanswered; await some first")
         return None
 
     def _send(self, data: bytes) -> None:
-        # Done at once. A full queue is one more lost request.
-        asyncio.ensure_future(self._socket.send(data, zmq.NOBLOCK)).exception()
+        self._channel.send(data)
 
     def _repeat(self, number: int, waiting: _Waiting) -> None:
         if waiting.future.done():

@@ -29,7 +29,7 @@ ENDLESS = Config(
     limits=Limits(frames=100_000),
 )
 TILTLOOP = shutil.which("tiltloop", path=sysconfig.get_path("scripts")) or "tiltloop"
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or limits")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows and Wine have no POSIX signals or limits")
 
 
 class Rig(VirtualMicroscope):

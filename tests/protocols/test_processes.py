@@ -8,7 +8,8 @@ from protocols import Unreachable
 from protocols.client import Client, link
 from tests.protocols.bench import bridge, python, until
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+can_freeze = pytest.mark.skipif(sys.platform == "win32", reason="Windows and Wine have no SIGSTOP")
+can_signal = pytest.mark.skipif(sys.platform == "win32", reason="Windows and Wine cannot send SIGINT or SIGTERM")
 BENCH = "tests.protocols.bench:Bench"
 AGENT = """
 import asyncio, sys
@@ -23,16 +24,17 @@ run_async(tilt_and_hold())
 """
 
 
-@pytest.mark.parametrize("name", ["SIGKILL", "SIGSTOP"])
+@pytest.mark.parametrize("name", ["SIGKILL", pytest.param("SIGSTOP", marks=can_freeze)])
 async def test_the_tilt_of_a_killed_or_frozen_agent_is_gone_within_5_s(client, bench, address, name):
     with python("-c", AGENT, address) as agent:
         await until(lambda: bench.optics.probe_tilt)
-        agent.send_signal(getattr(signal, name))
+        agent.kill() if name == "SIGKILL" else agent.send_signal(signal.SIGSTOP)
         await until(lambda: not bench.optics.probe_tilt, seconds=5)
         async with client.control():
             assert (await client.expose(1e-3)).optics.probe_tilt == 1e-3
 
 
+@can_freeze
 async def test_a_frozen_server_is_unreachable_and_serves_again_when_it_thaws(monkeypatch):
     with bridge(BENCH) as (server, address):
         async with Client.connect(address) as client:
@@ -51,6 +53,7 @@ async def test_a_frozen_server_is_unreachable_and_serves_again_when_it_thaws(mon
     assert (document["probe_tilt_mrad"], document["controlled"], document["defocus_nm"]) == ([0, 0], False, -500)
 
 
+@can_signal
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 async def test_a_signal_makes_the_server_remove_the_tilt_and_close_its_driver(tmp_path, monkeypatch, name):
     (tmp_path / "loud.py").write_text(

@@ -109,7 +109,9 @@ def test_an_exposure_waits_for_the_slowest_lens_that_moved(stand_in, monkeypatch
     assert slept == [1.7]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.skipif(
+    sys.platform == "win32", reason="Windows and Wine have no SIGKILL and no process groups to send it to"
+)
 @pytest.mark.parametrize(("whole_group", "correction"), [(False, 0), (True, 0), (True, 1e-3j)])
 async def test_a_killed_bridge_leaves_no_probe_tilt_and_keeps_a_correction(stand_in, bench, whole_group, correction):
     started = bridge("serialem", "--option", f"port={stand_in.port}", start_new_session=True)
