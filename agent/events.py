@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import msgspec
 
-from agent.results import Correction, FrameResult, KnobChange, Outcome, Pair, Value
+from agent.results import Correction, FrameResult, KnobChange, Outcome, Pair, Result, Value
 
 if TYPE_CHECKING:
     from protocols.arrays import Pixels
 
 log = logging.getLogger(__name__)
+
+LISTED_FLAGS = 256
 
 
 class _Event(msgspec.Struct, frozen=True, kw_only=True, tag_field="event"):
@@ -31,6 +33,10 @@ class Started(_Event, frozen=True, tag="started"):
     target_defocus_nm: float
     tolerance_nm: dict[str, float]
     dose_budget_e_a2: float | None = None  # what is left of it for this measurement
+    voltage_kv: float | None = None
+    cs_nm: float | None = None  # the nominal value
+    prior_nm: dict[str, float] = {}  # by aberration, its sigma before any frame
+    is_stop: bool = False  # as in `Result`
 
 
 class Tracked(_Event, frozen=True, tag="frame"):
@@ -59,6 +65,8 @@ class Corrected(_Event, frozen=True, tag="correction"):
 
 class Notice(_Event, frozen=True, tag="notice"):
     message: str
+    cause: str | None = None  # if it is of a failure outside a measurement, which has no result
+    recovered: bool = False  # that failure is over
 
 
 class Finished(_Event, frozen=True, tag="finished"):
@@ -67,6 +75,17 @@ class Finished(_Event, frozen=True, tag="finished"):
     left_changed: KnobChange | None = None
     dose_e_a2: float | None = None
     instrument: list[str] = []  # as in `Result`
+    result: Result | None = None  # without its frames, of which there may be very many
+    frame_count: int = 0
+    flag_count: int = 0
+    flags: list[tuple[int, str]] = []  # the last flagged frames, with their reasons
+
+    @staticmethod
+    def of(result: Result) -> Finished:
+        flags = [(frame.index, frame.reason or "") for frame in result.frames if frame.flagged]
+        head = result.status, result.message, result.left_changed, result.dose_e_a2, result.instrument
+        brief = msgspec.structs.replace(result, frames=[])
+        return Finished(*head, brief, len(result.frames), len(flags), flags[-LISTED_FLAGS:])
 
 
 Event: TypeAlias = Started | Tracked | Flagged | Estimated | Corrected | Notice | Finished
@@ -79,7 +98,7 @@ decode_event: Callable[[bytes], Event] = msgspec.json.Decoder(Event).decode
 def corrections_in(events: Iterable[Event]) -> list[Correction]:
     """Each as it last stood."""
     stated = (each.correction for each in events if isinstance(each, Corrected))
-    latest = {(each.after_frame, not each.focus_step): each for each in stated}
+    latest = {each.key: each for each in stated}
     return [latest[key] for key in sorted(latest)]
 
 
@@ -105,6 +124,9 @@ class EventStream:
 
     def subscribe(self, consumer: Consumer) -> None:
         self._consumers.append(consumer)
+
+    def unsubscribe(self, consumer: Consumer) -> None:
+        self._consumers = [each for each in self._consumers if each is not consumer]
 
     def emit(self, event: Event) -> Event:
         """Returns the event as it was sent, with its number and time."""

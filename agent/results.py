@@ -108,6 +108,11 @@ class Correction(Record, frozen=True):
     taken_back: bool = False
     focus_step: bool = False  # its defocus leaves the target for a few frames, which then show the pixel size
 
+    @property
+    def key(self) -> tuple[int, bool]:
+        """Stays the same when it is taken back, and sorts in the order of the moves."""
+        return self.after_frame, not self.focus_step
+
 
 class Proposal(Record, frozen=True):
     """The correction that a run would begin with."""
@@ -150,6 +155,7 @@ class Result(Record, frozen=True):
     coma_limit_a: float | None = None  # the resolution at which that coma is a phase error of π/4
     # By row and column of the tiles that cover the frame, 0 to 1: what each was worth against the best one.
     tile_weights: list[list[float]] = []
+    is_stop: bool = False  # of a collection, from `focus`
     calibration_frames: int | msgspec.UnsetType = msgspec.UNSET  # of a demo that calibrates first; not in `frames`
     truth: Truth | msgspec.UnsetType = msgspec.UNSET
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
+from agent.display.remedies import status_of
 from agent.display.words import encodable, printable
 from agent.results import to_json
 from protocols import TiltloopError
@@ -68,5 +69,4 @@ def report_failure(error: TiltloopError, *, as_json: bool) -> None:
 
 def print_failure(error: TiltloopError) -> None:
     """The one document of a `--json` command that has no result."""
-    status = {2: "bad_input", 3: "no_estimate"}.get(error.exit_code, "microscope_error")
-    print_json({"status": status, "message": printable(str(error))})
+    print_json({"status": status_of(error), "message": printable(str(error))})

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from agent.display.remedies import cause_of
 from agent.events import EventStream, Notice
+from agent.failures import in_words
 from agent.service.previews import Previews
 from agent.service.welcome import DEFAULT_EVENTS_ADDRESS
 from protocols import BadInput
@@ -69,8 +71,8 @@ def open_events(
     security = security or LOOPBACK_ONLY
     with ExitStack() as stack:
         events = EventStream([stack.enter_context(status_lines())])
-        if sys.stderr is not None:  # it is None when started with stderr closed
-            screen = Screen(log, sys.stderr)
+        screen = Screen(log, sys.stderr) if sys.stderr else None  # it is None when started with stderr closed
+        if screen:
             stack.enter_context(screen.showing())
             events.subscribe(screen)
         notices, previews = [], Previews(events)
@@ -91,7 +93,13 @@ def open_events(
             notices.append(f"The live page is at {url}")
         for message in filter(None, notices):
             events.emit(Notice(message=message))
-        yield events
+        try:
+            yield events
+        except Exception as error:
+            if screen:  # the command prints the error itself
+                events.unsubscribe(screen)
+            events.emit(Notice(message=in_words(error), cause=cause_of(error)))
+            raise
 
 
 def _publish(

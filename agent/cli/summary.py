@@ -8,6 +8,7 @@ from contextlib import nullcontext
 import typer
 
 from agent.cli.output import print_error, print_json, surviving_lost_stdout
+from agent.display.remedies import next_steps
 from agent.display.summary import summarise
 from agent.results import Result
 
@@ -22,4 +23,5 @@ def print_result(result: Result, as_json: bool) -> None:
             print(summarise(result, sys.stdout.encoding), flush=True)
     if result.exit_code:
         print_error(result.message)
+        print_error(f"Next: {' '.join(next_steps(result))}")
         raise typer.Exit(result.exit_code)

@@ -81,9 +81,17 @@ class PlainLog:
             self._flags_in_period += 1
             if self._flags_in_period > FLAGS_PER_PERIOD:
                 return []
-        elif isinstance(event, Finished) and self._board.frames:
-            return [self._progress(), sentence(event)]
+        elif isinstance(event, Finished):
+            board = self._board
+            progress = [self._progress(), board.coma_in_words()] if board.frames else []
+            return list(filter(None, [*progress, sentence(event), *board.conclusions(), self._next()]))
+        elif isinstance(event, Notice) and event.cause:
+            return [sentence(event), self._next()]
         return [sentence(event)]
+
+    def _next(self) -> str:
+        steps = self._board.next_steps()
+        return f"Next: {' '.join(steps)}" if steps else ""
 
     def _progress(self) -> str:
         board = self._board

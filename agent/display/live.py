@@ -18,7 +18,7 @@ from agent.display.words import corrected, encodable, folded, measured, name_of,
 from agent.events import Event, Finished, Notice, Started
 from agent.results import USUAL_NAMES
 
-SIGMAS = 2.0  # an aberration is shown as within or outside its tolerance only with this margin
+COLOURS = {"within": "green", "outside": "red", "unsure": "yellow", "": ""}
 FULL_WIDTH = 76  # columns that the table needs; below this each aberration takes two lines
 BAR_WIDTH = 40
 
@@ -54,10 +54,15 @@ def draw(board: Board, width: int, encoding: str) -> RenderableType:
         cut = encoding.startswith("utf")
         return Text(encodable(text, encoding), style, no_wrap=cut, overflow="ellipsis" if cut else "fold")
 
-    if board == Board():
-        return line("Waiting for a measurement", "dim")
+    def whole(text: str, style: str = "") -> Text:
+        return Text(encodable(text, encoding), style)
+
+    ending = [whole(_stamped(board.trouble), "red")] if board.trouble else []
+    ending += [whole(f"Next: {' '.join(steps)}")] if (steps := board.next_steps()) else []
+    if board == Board(trouble=board.trouble):
+        return Group(*ending) if ending else line("Waiting for a measurement", "dim")
     parts = [*_progress(board, width, line), line(""), *_aberrations(board, width, line)]
-    parts += [Text(encodable(remark, encoding)) for remark in board.remarks()] + [line("")]
+    parts += [whole(remark) for remark in (board.coma_in_words(), *board.remarks()) if remark] + [line("")]
     parts.append(line(f"Flagged frames: {board.flag_count}", "bold"))
     parts += [line(f"  {flag.index}: {printable(flag.reason)}", "yellow") for flag in board.flags]
     parts.append(line(f"Corrections: {board.correction_count}", "bold"))
@@ -65,19 +70,8 @@ def draw(board: Board, width: int, encoding: str) -> RenderableType:
         parts += [line(text, "red" if one.taken_back else "") for text in folded(f"  {corrected(one)}", width)]
     if board.finished:
         style = "green" if board.finished.status in ("converged", "measured") else "red"
-        parts += [line(""), Text(encodable(_stamped(board.finished), encoding), style)]
-    return Group(*parts)
-
-
-def standing(board: Board, name: str) -> tuple[str, str]:
-    """A word and a colour for an aberration against its tolerance."""
-    distance = board.distance_nm(name)
-    if distance is None or board.started is None or name not in board.started.tolerance_nm:
-        return "", ""
-    margin, tolerance = SIGMAS * board.aberrations[name].sigma, board.started.tolerance_nm[name]
-    if distance + margin <= tolerance:
-        return "within", "green"
-    return ("outside", "red") if distance - margin > tolerance else ("unsure", "yellow")
+        parts += [line(""), whole(_stamped(board.finished), "dim" if board.trouble else style)]
+    return Group(*parts, *map(whole, board.conclusions()), *ending)
 
 
 def _progress(board: Board, width: int, line: Callable[..., Text]) -> Iterator[RenderableType]:
@@ -106,7 +100,7 @@ def _aberrations(board: Board, width: int, line: Callable[..., Text]) -> Iterato
         distance = board.distance_nm(name)
         off = "" if distance is None else f"{distance:.{1 if distance < 100 else 0}f} nm"
         tolerance = f"{tolerances[name]:g} nm" if name in tolerances else ""
-        word, colour = standing(board, name)
+        colour = COLOURS[word := board.standing(name)]
         table.add_row(line(name_of(name)), line(value), line(off.rjust(8)), line(tolerance), line(word, colour))
         if width < FULL_WIDTH:
             yield line(f"{name_of(name)} {value}")

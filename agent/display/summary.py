@@ -6,6 +6,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 
+from agent.display.outcome import coma_of, confirmation, proposal
 from agent.display.words import (
     NAMES,
     as_sentence,
@@ -21,7 +22,7 @@ from agent.display.words import (
     spans,
     verdict,
 )
-from agent.results import USUAL_NAMES, FrameResult, KnobChange, Result, StoredFrame, Truth
+from agent.results import USUAL_NAMES, FrameResult, Result, StoredFrame, Truth
 
 MAX_LISTED = 12  # corrections, or kinds of flag; the JSON document has them all
 COLUMNS, ROWS = 80, 22  # of the smallest usual terminal, less a prompt
@@ -29,8 +30,8 @@ COLUMNS, ROWS = 80, 22  # of the smallest usual terminal, less a prompt
 
 def summarise(result: Result, encoding: str | None = None) -> str:
     sections = [
-        [verdict(result.status, result.message)],
-        [*_aberrations(result, encoding), *filter(None, [from_contrast(result.contrast_share)])],
+        [verdict(result.status, result.message), *filter(None, [confirmation(result)])],
+        [*_aberrations(result, encoding), *filter(None, [coma_of(result), from_contrast(result.contrast_share)])],
         [*_frames(result.frames), *_calibration(result), *_corrections(result), *_conditions(result)],
         _instrument(result.instrument),
         _proposed(result),
@@ -101,15 +102,8 @@ def _instrument(findings: list[str]) -> list[str]:
 
 
 def _proposed(result: Result) -> list[str]:
-    if result.proposed is None:
-        return []
-    if result.proposed.change == KnobChange():
-        return ["Dry run: this estimate calls for no move."]
-    return [
-        "Dry run: nothing was moved. A run would begin with this correction:",
-        *folded(f"  In true units: {result.proposed.change}", COLUMNS),
-        *folded(f"  In the microscope's own: {result.proposed.own_change}", COLUMNS),
-    ]
+    lines = proposal(result)
+    return [*lines[:1], *(line for move in lines[1:] for line in folded(f"  {move}", COLUMNS))]
 
 
 def _conditions(result: Result) -> Iterator[str]:

@@ -2,65 +2,58 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from agent.report.canvas import BLUE, GREEN, GREY, ORANGE, RED
+from agent.display.outcome import without_priors, worth_a_point
+from agent.report.canvas import BLUE, GREEN, GREY, ORANGE, RED, Plot
 from agent.report.run import Run, tilt_mrad
 from agent.results import USUAL_NAMES
 
-ROW_INCHES = 3.1
 FLOOR = 0.05  # of the tolerance: where the logarithmic axes end
 MAX_MARKED = 60  # more corrections than this would only paint the chart over
 
 
-def draw_convergence(figure: FigureBase, run: Run) -> None:
-    tolerances = run.recording.config.tolerance.by_name()
-    margins = {"left": 0.085, "right": 0.99, "top": 0.9, "bottom": 0.25, "wspace": 0.27}
-    panels = figure.subplots(1, 3, gridspec_kw=margins)
-    for axes, (name, usual) in zip(panels, USUAL_NAMES.items(), strict=True):
-        known = {each.index: each.aberrations[name] for each in run.estimates if name in each.aberrations}
-        floor = FLOOR * tolerances[name]
-        axes.axhspan(floor / 2, tolerances[name], color=GREEN, alpha=0.15, linewidth=0)
-        axes.plot(list(known), [value.sigma for value in known.values()], color=GREY, linestyle="--", linewidth=1.2)
-        distances = {
-            index: max(floor, distance)
-            for index, value in known.items()
-            if (distance := run.off_target(name, value)) > value.sigma or value.sigma < tolerances[name]
-        }  # the rest is the prior, or what a correction was meant to do, and would look like a perfect alignment
-        axes.plot(list(distances), list(distances.values()), ".-", color=BLUE)
-        axes.set(yscale="log", title=f"{usual.capitalize()}, {name}")
-        axes.set_ylim(bottom=0.8 * floor)
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-        axes.yaxis.set_minor_locator(NullLocator())
-        _frame_axis(axes, run)
-    panels[0].set_ylabel("nm")
-    keys = [
-        Line2D([], [], color=BLUE, marker=".", label="estimated distance from the target"),
-        Line2D([], [], color=GREY, linestyle="--", label="its sigma"),
-        Patch(color=GREEN, alpha=0.15, linewidth=0, label="within tolerance"),
-        Line2D([], [], color=ORANGE, label="correction"),
-        Line2D([], [], color=RED, linestyle=":", label="correction, later taken back"),
+def convergence(run: Run) -> list[Plot]:
+    if not (run.estimates and (run.final or run.corrections)):  # live estimates that led nowhere mean nothing
+        return []
+    return [
+        Plot(f"{usual.capitalize()} against frame", partial(_draw_convergence, run=run, name=name))
+        for name, usual in USUAL_NAMES.items()
     ]
-    shown = 3 + bool(run.corrections) + any(correction.taken_back for correction in run.corrections)
-    figure.legend(handles=keys[:shown], loc="lower center", ncols=shown)
 
 
-def tracking_rows(run: Run) -> int:
-    """The second row, of drift and residuals, needs a frame that was tracked."""
-    return 1 + any(not frame.flagged and frame.shift_x_nm is not None for frame in run.frames)
+def tracking(run: Run) -> list[Plot]:
+    """Drift and residuals need a frame that was tracked."""
+    drawings = {"Tilt pattern": _draw_pattern, "Peak heights": _draw_peaks}
+    if run.image_path():
+        drawings["Drift"] = _draw_drift
+    if _residuals_pm(run):
+        drawings["Residual shifts"] = _draw_residuals
+    return [Plot(alt, partial(draw, run=run)) for alt, draw in drawings.items() if run.frames and not run.by_rings]
 
 
-def draw_tracking(figure: FigureBase, run: Run) -> None:
-    rows = tracking_rows(run)
-    margins = {"left": 0.075, "right": 0.99, "top": 1 - 0.1 / rows, "bottom": 0.16 / rows}
-    panels = figure.subplots(rows, 2, width_ratios=(1, 1.9), gridspec_kw={**margins, "wspace": 0.22, "hspace": 0.36})
-    for draw, axes in zip((_draw_pattern, _draw_peaks, _draw_drift, _draw_residuals), panels.flat, strict=False):
-        draw(axes, run)
+def _draw_convergence(axes: Axes, run: Run, name: str) -> None:
+    config = run.recording.config
+    tolerance, prior_nm = config.tolerance.by_name()[name], {name: getattr(config.prior, f"{name}_nm")}
+    measured = ((each.index, without_priors(each.aberrations, prior_nm)) for each in run.estimates)
+    known, floor = {index: values[name] for index, values in measured if name in values}, FLOOR * tolerance
+    axes.axhspan(floor / 2, tolerance, color=GREEN, alpha=0.15, linewidth=0)
+    axes.plot(list(known), [value.sigma for value in known.values()], color=GREY, linestyle="--", linewidth=1.2)
+    distances = {
+        index: max(floor, distance)
+        for index, value in known.items()
+        if worth_a_point(distance := run.off_target(name, value), value.sigma, tolerance)
+    }
+    axes.plot(list(distances), list(distances.values()), ".-", color=BLUE)
+    axes.set(yscale="log", title=f"{USUAL_NAMES[name].capitalize()}, {name}", ylabel="distance from the target (nm)")
+    axes.set_ylim(bottom=0.8 * floor)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axes.yaxis.set_minor_locator(NullLocator())
+    _frame_axis(axes, run)
 
 
 def _draw_pattern(axes: Axes, run: Run) -> None:
@@ -80,7 +73,7 @@ def _draw_peaks(axes: Axes, run: Run) -> None:
         if frames := [frame for frame in run.frames if frame.flagged == flagged]:
             peaks = [frame.peak for frame in frames]
             axes.plot([frame.index for frame in frames], peaks, marker, color=color, label=label, clip_on=False)
-    axes.set(title="Peak height", ylabel="correlation with the template")
+    axes.set(title="Peak", ylabel="correlation with the template")
     axes.set_ylim(min(0, *(frame.peak for frame in run.frames)), max(1, *(frame.peak for frame in run.frames)))
     _frame_axis(axes, run)
     _legend(axes)
@@ -92,26 +85,25 @@ def _draw_drift(axes: Axes, run: Run) -> None:
     _draw_xy(axes, list(path), list(path.values()), "-")
 
 
-def _draw_residuals(axes: Axes, run: Run) -> None:
-    residuals = {
+def _residuals_pm(run: Run) -> dict[float, complex]:
+    return {
         frame.index: 1e3 * complex(frame.residual_x_nm, frame.residual_y_nm)
         for frame in run.frames
         if frame.residual_x_nm is not None and frame.residual_y_nm is not None and not frame.flagged
     }
+
+
+def _draw_residuals(axes: Axes, run: Run) -> None:
+    residuals = _residuals_pm(run)
+    rms = np.sqrt(np.mean(np.abs(list(residuals.values())) ** 2) / 2)
+    axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set(title="Residual shift", ylabel="measured − model (pm)")
-    if residuals:
-        axes.axhline(0, color=GREY, linewidth=0.6)
-        rms = np.sqrt(np.mean(np.abs(list(residuals.values())) ** 2) / 2)
-        axes.set_title(f"Residual shift: {rms:.1f} pm rms per axis")
     _frame_axis(axes, run)
+    axes.set_xlabel(f"frame ({rms:.1f} pm rms per axis)")
     _draw_xy(axes, list(residuals), list(residuals.values()), "o")
 
 
 def _draw_xy(axes: Axes, along: list[float], points: list[complex], style: str) -> None:
-    if not points:
-        axes.clear()
-        axes.set_axis_off()
-        return
     axes.plot(along, np.real(points), style, color=BLUE, label="x")
     axes.plot(along, np.imag(points), style, color=GREEN, label="y", markerfacecolor="none")
     _legend(axes)
@@ -126,4 +118,12 @@ def _frame_axis(axes: Axes, run: Run) -> None:
 
 
 def _legend(axes: Axes) -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0, handlelength=1, columnspacing=1)
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        borderaxespad=0,
+        handlelength=1,
+        columnspacing=0.6,
+        handletextpad=0.3,
+    )

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from matplotlib.figure import FigureBase
+from functools import partial
+
+from matplotlib.axes import Axes
 
 from agent.display.contrast import split_spectrum
 from agent.events import Prediction
 from agent.report.before_after import draw_spectrum, spectrum_reach
+from agent.report.canvas import Plot
 from agent.report.run import Run, tilt_mrad
 from agent.zemlin import spread_out
 
-COLUMNS, MOST_FRAMES = 3, 6
-ROW_INCHES = 3.6
+MOST_FRAMES = 6
 
 
 def predictions(run: Run) -> list[Prediction]:
@@ -26,21 +28,22 @@ def predictions(run: Run) -> list[Prediction]:
     ]
 
 
-def rows_for(shown: list[Prediction]) -> int:
-    return -(-len(shown) // COLUMNS)
+def contrast(run: Run) -> list[Plot]:
+    return [
+        Plot(
+            f"Predicted beside measured power spectrum of frame {each.index}", partial(_draw, run=run, shown=each), True
+        )
+        for each in (predictions(run) if run.estimated else [])
+    ]
 
 
-def draw_contrast(figure: FigureBase, run: Run, shown: list[Prediction]) -> None:
-    rows, pixel_nm = rows_for(shown), run.recording.setup.pixel_size_nm
-    margins = {"left": 0.01, "right": 0.99, "top": 1 - 0.09 / rows, "bottom": 0.01, "wspace": 0.04, "hspace": 0.11}
-    panels = figure.subplots(rows, COLUMNS, squeeze=False, gridspec_kw=margins).ravel()
-    tilts, reach = {each.index: tilt_mrad(each) for each in run.frames}, spectrum_reach(pixel_nm)
+def _draw(axes: Axes, run: Run, shown: Prediction) -> None:
+    tilt, reach = (
+        next(tilt_mrad(each) for each in run.frames if each.index == shown.index),
+        spectrum_reach(shown.pixel_size_nm),
+    )
+    axes.set_title(f"Frame {shown.index}, tilt ({tilt.real:z.1f}, {tilt.imag:z.1f}) mrad".replace("-", "−"))
+    draw_spectrum(axes, split_spectrum(shown, reach * shown.pixel_size_nm), reach)
     backing = {"facecolor": "black", "alpha": 0.6, "linewidth": 0, "pad": 2}
-    for axes in panels:
-        axes.set_axis_off()
-    for axes, each in zip(panels, shown, strict=False):
-        tilt = tilts[each.index]
-        axes.set_title(f"Frame {each.index}, tilt ({tilt.real:z.1f}, {tilt.imag:z.1f}) mrad".replace("-", "−"))
-        draw_spectrum(axes, split_spectrum(each, reach * pixel_nm), reach)
-        for x, side, word in ((0.03, "left", "predicted"), (0.97, "right", "measured")):
-            axes.text(x, 0.97, word, color="white", ha=side, va="top", bbox=backing, transform=axes.transAxes)
+    for x, side, word in ((0.03, "left", "predicted"), (0.97, "right", "measured")):
+        axes.text(x, 0.97, word, color="white", ha=side, va="top", bbox=backing, transform=axes.transAxes)

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from agent.estimation.dynamics import beyond_trims
-from agent.events import Estimated, Notice, corrections_in
-from agent.recording import Recording
-from agent.results import Correction, FrameResult, KnobChange, Value, target_nm
+from agent.events import Estimated, Notice, Tracked, corrections_in
+from agent.recording import Recording, layout
+from agent.resolution import with_coma_in_users_terms
+from agent.results import Correction, FrameResult, KnobChange, Result, Value, target_nm
 from agent.zemlin import Settings
 from protocols import Knob
 from protocols.aberrations import effective
@@ -24,15 +27,23 @@ class View:
     aberrations: dict[str, Value]  # empty without a reliable estimate
     frame: FrameResult | None  # the one that shows it best
     trims: KnobChange | None = None  # that came after this frame
+    unseen: bool = False  # it follows a correction that no frame has seen
 
     @property
     def is_tilted(self) -> bool:
         return self.frame is not None and abs(tilt_mrad(self.frame)) > NEARLY_UNTILTED_MRAD
 
+    @property
+    def rings_are_calculated(self) -> bool:
+        """A tilt adds defocus and astigmatism of its own, so a tilted frame's rings would misrepresent the column."""
+        return (self.is_tilted or self.unseen) and bool(self.aberrations)
+
 
 @dataclass(frozen=True)
 class Run:
     recording: Recording
+    result: Result | None  # with what an earlier release did not yet store
+    dose_e_a2: float | None
     estimates: list[Estimated]  # as they stood live
     corrections: list[Correction]
     warnings: list[str]
@@ -86,7 +97,7 @@ class Run:
 
 
 def gather(recording: Recording) -> Run:
-    events, result = list(recording.events()), recording.result
+    events, result = list(recording.events()), _completed_result(recording)
     estimates = {event.index: event for event in events if isinstance(event, Estimated)}
     notices = [event.message for event in events if isinstance(event, Notice)]
     if result:
@@ -104,10 +115,26 @@ def gather(recording: Recording) -> Run:
         )
         label = "Taken back" if corrections[-1].taken_back else "After"
         views = [View("Before", initial, first), View(label, final, last, trims)]
+        if result and result.status == "converged" and not result.confirmed:
+            views[1] = View("Predicted", final, None, unseen=True)
     else:
         views = [View("Measured" if final else "As found", final, first)]
     warnings = list(dict.fromkeys([*(result.warnings if result else ()), *notices]))
-    return Run(recording, list(estimates.values()), corrections, warnings, views, settings)
+    so_far = next((event.dose_e_a2 for event in reversed(events) if isinstance(event, Tracked)), None)
+    dose_e_a2 = result.dose_e_a2 if result else so_far
+    return Run(recording, result, dose_e_a2, list(estimates.values()), corrections, warnings, views, settings)
+
+
+def _completed_result(recording: Recording) -> Result | None:
+    """Releases that stored no `confirmed` converged only on frames after their last correction."""
+    if (result := recording.result) is None:
+        return None
+    if result.status == "converged" and b'"confirmed"' not in (recording.folder / layout.RESULT).read_bytes():
+        result = replace(result, confirmed=True)
+    if result.coma_limit_a is None:
+        result = replace(result, voltage_kv=result.voltage_kv or recording.setup.voltage_kv)
+        result = with_coma_in_users_terms(result, recording.setup.cs_nm)
+    return result
 
 
 def tilt_mrad(frame: FrameResult) -> complex:

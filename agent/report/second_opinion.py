@@ -38,7 +38,7 @@ def second_opinion(run: Run) -> SecondOpinion:
     theirs = [second.initial_aberrations, second.aberrations][-len(run.views) :]
     tolerances, rows, disputed = run.recording.config.tolerance.by_name(), [], []
     for view, found in zip(run.views, theirs, strict=True):
-        for name in (name for name in USUAL_NAMES if name in found):
+        for name in (name for name in USUAL_NAMES if name in found and not view.unseen):
             label = f"{USUAL[name].name}, {USUAL[name].symbol}"
             ours, other = view.aberrations.get(name), found[name]
             first, difference = "no estimate", ""

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from scipy import ndimage
 
-from agent.report.canvas import RED, WIDTH_INCHES, render
+from agent.report.canvas import RED, render
 from agent.report.pictures import flattened, stretched
 from agent.zemlin import Diffractogram, Panel, TableauSeries, spread_out
 from protocols.arrays import Reals
@@ -22,11 +22,12 @@ from tracker.rings.spectrum import AXIS_WIDTH
 MAX_PANELS = 17
 MIN_SPACING = 0.3  # of the largest tilt: closer panels would be too small to read
 MAX_RINGS = 12  # finer ones would alias in the picture
+PNG_INCHES = 10.0
 SIDE, SINGLE_SIDE = 260, 700  # pixels
 
 
 def tableau_png(series: TableauSeries, panels: Sequence[Panel]) -> bytes:
-    return render(tableau_drawing(series, panels), WIDTH_INCHES)
+    return render(tableau_drawing(series, panels), (PNG_INCHES, PNG_INCHES), dpi=130)
 
 
 def tableau_drawing(series: TableauSeries, panels: Sequence[Panel]) -> Callable[[Figure], None]:
@@ -43,7 +44,7 @@ def tableau_drawing(series: TableauSeries, panels: Sequence[Panel]) -> Callable[
 
 
 def _draw(figure: Figure, panels: Mapping[int, Panel], discs: Mapping[int, Reals], reach_per_nm: float) -> None:
-    axes = figure.add_axes((0.09, 0.06, 0.88, 0.88))
+    axes = figure.add_axes((0.13, 0.09, 0.85, 0.82))
     places = {index: 1e3 * complex(panel.tilt) for index, panel in panels.items()}
     radius = 0.48 * min((abs(a - b) for a, b in combinations(places.values(), 2)), default=1.0)
     for index, place in places.items():
@@ -62,7 +63,7 @@ def _draw(figure: Figure, panels: Mapping[int, Panel], discs: Mapping[int, Reals
         words.append("Left half fitted, right half measured.")
     if any(panel.problem for panel in panels.values()):
         words.append("Red rim: not used.")
-    axes.set_title(" ".join(words))
+    axes.set_title(" ".join(words), wrap=True)
 
 
 def _reach(panels: Sequence[Panel], spectrum: Diffractogram) -> float:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.display.words import change_of, percent
+from agent.display.outcome import standing
+from agent.display.words import change_of, dose, percent
 from agent.report import pictures
 from agent.report.notation import USUAL, coma_as_tilt, parts, usual_length, usual_value
 from agent.report.run import Run
@@ -33,7 +34,8 @@ class Card:
     after: str
     sigma: str
     tolerance: str
-    within: bool
+    standing: str
+    seems_within: bool  # by its value alone
 
 
 def cards(run: Run) -> list[Card]:
@@ -46,7 +48,8 @@ def cards(run: Run) -> list[Card]:
             label = f"{USUAL_NAMES[name].capitalize()}{' error' * (name == 'c20')}, {name}"
             was, sigma = _length(before[0], before[0]) if before else None, run.final[name].sigma
             now = _length(after, max(after, sigma))
-            found.append(Card(label, was, now, _length(sigma, sigma), f"{tolerance:g} nm", after <= tolerance))
+            word = standing(after, sigma, tolerance)
+            found.append(Card(label, was, now, _length(sigma, sigma), f"{tolerance:g} nm", word, after <= tolerance))
     return found
 
 
@@ -113,6 +116,9 @@ def facts(run: Run) -> dict[str, str]:
 
 
 def _dose(run: Run, exposed: int) -> str:
+    """As the run counted it. Only a recording that has no count needs its frames for this."""
+    if run.dose_e_a2 is not None:
+        return dose(run.dose_e_a2).removeprefix("Dose: ")
     recording = run.recording
     kept = [index for index in range(len(recording)) if recording.keeps(index)]
     sampled = (recording.pixels(index) for index in kept[:: -(-len(kept) // DOSE_SAMPLES) or 1])
@@ -130,8 +136,9 @@ def _dose(run: Run, exposed: int) -> str:
 def _cs_nm(run: Run) -> float | None:
     measured = run.final.get("c40")
     known = measured and measured.re_nm > CS_KNOWN_SIGMAS * measured.sigma
-    cs_nm = measured.re_nm if measured and known else run.recording.setup.cs_nm
-    return cs_nm if cs_nm and cs_nm >= USABLE_CS_NM else None
+    cs_nm = run.recording.setup.cs_nm  # the nominal one comes first, as in the result's `beam_tilt_mrad`
+    cs_nm = measured.re_nm if cs_nm is None and measured and known else cs_nm
+    return abs(cs_nm) if cs_nm and abs(cs_nm) >= USABLE_CS_NM else None
 
 
 def _length(nm: float, scale_nm: float) -> str:

@@ -7,7 +7,7 @@ from collections import deque
 
 import msgspec
 
-from agent.events import Corrected, Event, Flagged, Started
+from agent.events import Corrected, Event, Flagged, Notice, Started
 
 DEFAULT_EVENTS_ADDRESS = "tcp://127.0.0.1:5565"  # clear of 5556, where a second microscope tends to go
 VERSION = 1
@@ -27,7 +27,7 @@ class Story:
     def __init__(self) -> None:
         self._agent = secrets.token_hex(8)
         self._next_number = 0
-        self._newest: dict[type, tuple[int, bytes]] = {}
+        self._newest: dict[object, tuple[int, bytes]] = {}
         self._kept: deque[tuple[int, bytes]] = deque(maxlen=KEPT)
 
     def add(self, event: Event, encoded: bytes) -> None:
@@ -37,6 +37,8 @@ class Story:
             self._kept.clear()
         if isinstance(event, Flagged | Corrected):
             self._kept.append((event.number, encoded))
+        elif isinstance(event, Notice) and (event.cause or event.recovered):  # no other notice replaces it
+            self._newest["trouble"] = event.number, encoded
         else:
             self._newest[type(event)] = event.number, encoded
 

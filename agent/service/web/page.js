@@ -42,11 +42,70 @@ function plotHistory(svg, { history, tolerance_nm: tolerance }, state) {
   for (const frame of state.corrected_after.filter((frame) => frame >= first)) {
     draw(svg, "path", { class: "correction", d: `M${x(Math.min(frame + 0.5, last))},${top}V${bottom}` });
   }
-  const known = history.filter((point) => point.every(Number.isFinite));
-  const edge = (sign) => known.map(([frame, off, margin]) => `${x(frame)},${y(off + sign * margin)}`);
+  const known = history.filter((point) => point.slice(0, 3).every(Number.isFinite));
+  plotBand(svg, known, x, y);
+  const points = known.filter(([, , , worthAPoint]) => worthAPoint);
+  draw(svg, "polyline", { class: "trace", points: points.map(([frame, off]) => `${x(frame)},${y(off)}`).join(" ") });
+  for (const [frame, off] of points.slice(-1)) draw(svg, "circle", { class: "tilt", cx: x(frame), cy: y(off), r: 2.5 });
+}
+
+// Points are [place, value, margin]. One alone gets a bar.
+function plotBand(svg, points, x, y) {
+  const wide = points.length === 1 ? [-2, 2] : [0];
+  const edge = (sign) =>
+    points.flatMap(([at, value, margin]) => wide.map((dx) => `${x(at) + dx},${y(value + sign * margin)}`));
   draw(svg, "polygon", { class: "band", points: [...edge(1), ...edge(-1).reverse()].join(" ") });
-  draw(svg, "polyline", { class: "trace", points: edge(0).join(" ") });
-  for (const [frame, off] of known.slice(-1)) draw(svg, "circle", { class: "tilt", cx: x(frame), cy: y(off), r: 2.5 });
+}
+
+// The scale ends at three times the tolerance, or one large first error would flatten the whole night.
+function plotStops(svg, { left: sizes, found, tolerance }, night) {
+  svg.replaceChildren();
+  const [left, right, top, bottom] = [44, 392, 8, 122];
+  const highest = Math.max(...[...sizes, ...found].map((size) => (size ? size[0] + size[1] : 0)));
+  const most = (tolerance > 0 ? Math.min(Math.max(highest, 1.25 * tolerance), 3 * tolerance) : highest) || 1;
+  const x = (stop) => left + 4 + ((right - left - 8) * stop) / (night.count - 1);
+  const y = (size) => bottom - (bottom - top) * Math.min(Math.max(size / most, 0), 1);
+  draw(svg, "rect", { class: "tolerance", x: left, y: y(tolerance), width: right - left, height: bottom - y(tolerance) });
+  for (const size of [0, tolerance, most]) {
+    draw(svg, "path", { class: "rule", d: `M${left},${y(size)}H${right}` });
+    const label = (size === most && highest > most ? "≥" : "") + Number(size.toPrecision(2));
+    draw(svg, "text", { x: left - 4, y: y(size) + 3, "text-anchor": "end" }, label);
+  }
+  draw(svg, "text", { x: left, y: 137 }, night.from);
+  draw(svg, "text", { x: right, y: 137, "text-anchor": "end" }, night.to);
+  const stretches = [[]]; // a stop with no estimate leaves a gap
+  sizes.forEach((size, stop) => (size ? stretches.at(-1).push([stop, ...size]) : stretches.push([])));
+  for (const points of stretches.filter((points) => points.length)) {
+    plotBand(svg, points, x, y);
+    draw(svg, "polyline", { class: "trace", points: points.map(([stop, size]) => `${x(stop)},${y(size)}`).join(" ") });
+    if (points.length === 1) draw(svg, "circle", { class: "tilt", cx: x(points[0][0]), cy: y(points[0][1]), r: 1.5 });
+  }
+  const r = night.count > 100 ? 1 : 2.2;
+  found.forEach((size, stop) => size && draw(svg, "circle", { class: "found", cx: x(stop), cy: y(size[0]), r }));
+  for (const stop of night.failed) plotCross(svg, x(stop), bottom);
+}
+
+function plotCross(svg, x, y) {
+  draw(svg, "path", { class: "flagged", d: `M${x - 3},${y - 3}l6,6m0,-6l-6,6` });
+}
+
+// The tiles cover the frame, so they take its shape.
+function plotTiles(svg, weights, frame) {
+  const picture = frame.hidden ? "" : frame.src;
+  const [width, height] = picture && frame.naturalWidth ? [frame.naturalWidth, frame.naturalHeight] : [1, 1];
+  const content = JSON.stringify([weights, width, height, previewId]);
+  if (svg.content === content) return;
+  svg.content = content;
+  svg.replaceChildren();
+  svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
+  if (picture) draw(svg, "image", { href: picture, width, height });
+  weights.forEach((row, down) =>
+    row.forEach((weight, across) => {
+      const [wide, high] = [width / row.length, height / weights.length];
+      const place = { x: across * wide, y: down * high, width: wide, height: high };
+      draw(svg, "rect", { class: "unused", "shape-rendering": "crispEdges", opacity: 0.7 * (1 - weight), ...place });
+    }),
+  );
 }
 
 // On the camera's axes, so y runs down as in the frame.
@@ -60,7 +119,7 @@ function plotTilts(svg, tilts) {
   draw(svg, "text", { x: -2, y: 116 }, "y");
   tilts.forEach(([x, y, flagged], at) => {
     const [cx, cy] = [(100 * x) / reach, (100 * y) / reach];
-    if (flagged) draw(svg, "path", { class: "flagged", d: `M${cx - 3},${cy - 3}l6,6m0,-6l-6,6` });
+    if (flagged) plotCross(svg, cx, cy);
     else draw(svg, "circle", { class: "tilt", cx, cy, r: 2.2 });
     if (at === tilts.length - 1) draw(svg, "circle", { class: "trace", cx, cy, r: 6 });
   });
@@ -71,17 +130,31 @@ function showAberration(aberration, at, state) {
   const card = cards.children[at] ?? cards.appendChild(byId("card").content.firstElementChild.cloneNode(true));
   const { off_nm: off, tolerance_nm: tolerance } = aberration;
   card.className = `card ${aberration.standing}`;
-  for (const field of ["name", "standing", "estimate", "share"]) write(card.querySelector(`.${field}`), aberration[field]);
+  for (const field of ["name", "standing", "estimate", "in_words", "share"]) {
+    write(card.querySelector(`.${field}`), aberration[field]);
+  }
   const offBy = off === null ? "" : `Off by ${off.toFixed(off < 100 ? 1 : 0)} nm. `;
   write(card.querySelector(".off"), offBy + (tolerance === null ? "" : `Tolerance ${tolerance} nm.`));
   plotHistory(card.querySelector("svg"), aberration, state);
+}
+
+function showNext(text) {
+  const steps = byId("steps");
+  if (steps.source === text) return;
+  steps.source = text;
+  const piece = (words, at) => Object.assign(document.createElement(at % 2 ? "code" : "span"), { textContent: words });
+  steps.replaceChildren(...text.split("`").map(piece));
+  byId("next").hidden = !text;
 }
 
 function showAbsence(text, stale) {
   write(byId("absence"), text);
   byId("absence").hidden = !text;
   byId("verdict").classList.toggle("stale", stale);
-  document.querySelector("main").classList.toggle("stale", stale);
+  document.querySelector("main").classList.toggle("stale", stale || !!shown?.stale);
+  const cut = stale && shown.if_cut;
+  write(byId("heading"), cut ? "Contact lost" : (shown?.heading ?? "Connecting"));
+  showNext(cut || (shown?.next ?? ""));
 }
 
 let shown = null;
@@ -103,10 +176,28 @@ async function refreshState() {
   const silent = state.measuring && state.silent_s > SILENT_S;
   const silence = silent ? `Nothing has happened for ${Math.round(state.silent_s)} s` : "";
   showAbsence(state.absence || silence, !!state.absence && state.measuring);
-  for (const id of ["microscope", "heading", "message", "flag_count", "correction_count"]) write(byId(id), state[id]);
-  for (const id of ["facts", "flags", "corrections", "notices"]) list(byId(id), state[id]);
+  for (const id of ["microscope", "message", "parts_used", "flag_count", "correction_count"]) write(byId(id), state[id]);
+  for (const id of ["conclusions", "facts", "flags", "corrections", "notices"]) list(byId(id), state[id]);
   state.aberrations.forEach((aberration, at) => showAberration(aberration, at, state));
   plotTilts(byId("tilts"), state.tilts);
+  byId("used").hidden = !state.parts_used;
+  plotTiles(byId("tiles"), state.tile_weights, byId("frame"));
+}
+
+let stopsVersion = "";
+
+async function refreshStops() {
+  const version = shown?.stops_version;
+  if (!version || version === stopsVersion) return;
+  const night = await (await ask("stops")).json();
+  stopsVersion = version;
+  byId("night").hidden = !night;
+  write(byId("stop_count"), night?.count ?? "");
+  night?.plots.forEach((plot, at) => {
+    const figure = byId("night").querySelectorAll("figure")[at];
+    write(figure.querySelector("h2"), plot.title);
+    plotStops(figure.querySelector("svg"), plot, night);
+  });
 }
 
 let previewId = "";
@@ -136,4 +227,5 @@ async function repeat(refresh) {
 }
 
 repeat(refreshState);
+repeat(refreshStops);
 repeat(async () => document.hidden || refreshPictures());

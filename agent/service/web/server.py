@@ -10,7 +10,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.resources import files
 from weakref import WeakSet
 
@@ -22,8 +22,8 @@ from agent.service.previews import Preview
 from agent.service.web.state import PageState
 from protocols import BadInput
 
-WATCHED_S = 2.0  # a browser that asked this recently is still there
-FAREWELL_S = 1.0  # for it to fetch the verdict before the program exits; it asks every 0.25 s
+WATCHED_S = 3.0  # a browser that asked this recently is still there, and the exit waits as long for it to ask again
+FAREWELL_S = 0.7  # for it then to fetch the last pictures; it asks every 0.25 s
 SHUTDOWN_S = 0.2  # for the requests under way
 FILES = {
     "/": ("page.html", "text/html"),
@@ -58,9 +58,9 @@ def serving_page(
     thread.start()
     try:
         yield site.state, url
-        if time.monotonic() - site.asked_s < WATCHED_S:
-            time.sleep(FAREWELL_S)
     finally:
+        with suppress(KeyboardInterrupt):
+            site.let_browsers_see_the_end()
         loop.call_soon_threadsafe(stop.set)
         thread.join()
         loop.close()
@@ -69,13 +69,18 @@ def serving_page(
 
 class _Site:
     def __init__(self, previews: Callable[[], Preview | None], *, any_name: bool) -> None:
-        self.state, self.asked_s = PageState(), -math.inf
+        self.state, self._asked, self._asked_s = PageState(), threading.Event(), -math.inf
         self._previews, self._any_name = previews, any_name
         self._connections: WeakSet[asyncio.Transport] = WeakSet()
 
+    def let_browsers_see_the_end(self) -> None:
+        self._asked.clear()
+        if time.monotonic() - self._asked_s < WATCHED_S and self._asked.wait(WATCHED_S):
+            time.sleep(FAREWELL_S)
+
     async def serve(self, listener: socket.socket, stop: asyncio.Event) -> None:
         app = web.Application()
-        app.add_routes(web.get(path, self._answer) for path in (*FILES, "/state", "/preview"))
+        app.add_routes(web.get(path, self._answer) for path in (*FILES, "/state", "/stops", "/preview"))
         runner = web.AppRunner(app, access_log=None, logger=_unlogged, shutdown_timeout=SHUTDOWN_S)
         await runner.setup()
         try:
@@ -99,7 +104,10 @@ class _Site:
             return web.Response(body=body, content_type=kind, charset="utf-8", headers=HEADERS)
         document: object
         if request.path == "/state":
-            document, self.asked_s = self.state.document(), time.monotonic()
+            self._asked.set()
+            document, self._asked_s = self.state.document(), time.monotonic()
+        elif request.path == "/stops":
+            document = self.state.stops()
         else:
             document = preview = await asyncio.to_thread(self._previews)
             if preview and preview.id == request.query.get("have"):

@@ -10,13 +10,16 @@ from msgspec.structs import replace
 
 from agent.display.board import Board
 from agent.display.lines import clock
-from agent.display.live import SIGMAS, standing
+from agent.display.outcome import SIGMAS, parts_used, worth_a_point
+from agent.display.remedies import NO_AGENT, REMEDIES, after_a_kill, undo_latest
 from agent.display.words import VERDICTS, corrected, measured, percent, printable, verdict
 from agent.events import Corrected, Estimated, Event, Finished, Flagged, Notice, Started, Tracked
 from agent.results import USUAL_NAMES, Correction, FrameResult
+from agent.service.web.stops import Stops
 
 PLOTTED = 500  # frames
 LISTED = 50  # flags, corrections and notices
+TROUBLES = {"unreachable": "No microscope answers", "busy": "The microscope is busy", "bad_input": "Cannot start"}
 
 
 class PageState:
@@ -26,6 +29,7 @@ class PageState:
         self._lock = Lock()
         self._board = Board()
         self._absence = ""
+        self._stops, self._born_s = Stops(), time.time()
         self._heard_s = time.monotonic()
         self._frames: deque[FrameResult] = deque(maxlen=PLOTTED)
         self._estimates: deque[Board] = deque(maxlen=PLOTTED)
@@ -44,15 +48,19 @@ class PageState:
                 case Estimated():
                     if self._estimates and self._estimates[-1].frames == self._board.frames:
                         self._estimates.pop()  # a refit has replaced it
-                    self._estimates.append(self._board)
+                    self._estimates.append(replace(self._board, tile_weights=[]))
                 case Flagged():
                     self._flags.append(event)
                 case Corrected():
-                    for earlier in [c for c in self._corrections if c.after_frame == event.correction.after_frame]:
+                    for earlier in [c for c in self._corrections if c.key == event.correction.key]:
                         self._corrections.remove(earlier)
                     self._corrections.append(event.correction)
-                case Notice() | Finished():
+                case Notice():
                     self._notices.append(event)
+                case Finished():
+                    self._notices.append(event)
+                    self._stops.add(self._board)
+                    self._settle(event)
 
     def forget(self) -> None:
         """What is shown came from an agent that is gone."""
@@ -69,15 +77,22 @@ class PageState:
         with self._lock:
             board, frames, estimates = self._board, list(self._frames), list(self._estimates)
             flags, corrections, notices = list(self._flags), list(self._corrections), list(self._notices)
+            stops_version = f"{self._born_s}/{self._stops.version}"
         started, flagged = board.started, {flag.index for flag in flags}
         facts = [f"{board.frames} of at most {started.max_frames} frames"] if started else []
         facts += [f"Target defocus {started.target_defocus_nm:g} nm"] if started else []
+        facts += replace(board, contrast_share={}).remarks()  # each share is beside its aberration
         return {
             "microscope": printable(started.microscope) if started else "",
             "absence": printable(self._absence),
             "silent_s": time.monotonic() - self._heard_s,
-            **_status(board),
-            "facts": facts + replace(board, contrast_share={}).remarks(),  # each share is beside its aberration
+            **_status(board, self._absence),
+            "conclusions": [] if board.trouble else board.conclusions(),
+            "stale": bool(board.trouble),
+            "stops_version": stops_version,
+            "tile_weights": board.tile_weights,
+            "parts_used": parts_used(board.tile_weights),
+            "facts": [] if board.trouble else facts,
             "frames": board.frames,
             "aberrations": [_aberration(name, board, estimates if board.aberrations else []) for name in USUAL_NAMES],
             "tilts": [(f.tilt_x_mrad, f.tilt_y_mrad, f.flagged or f.index in flagged) for f in frames],
@@ -89,35 +104,69 @@ class PageState:
             "notices": [_notice(each) for each in reversed(notices)],
         }
 
+    def stops(self) -> dict[str, object] | None:
+        """Apart from the rest, since it is large and seldom changes."""
+        with self._lock:
+            return self._stops.document()
+
+    def _settle(self, end: Finished) -> None:
+        """The result may have left out frames that were used on the way, or taken some in again."""
+        if end.result:
+            self._corrections = deque(end.result.corrections, LISTED)
+        if end.frame_count:
+            self._flags, flagged = deque((Flagged(*flag) for flag in end.flags), LISTED), dict(end.flags)
+            listed_from = min(flagged) if end.flag_count > len(flagged) else 0
+            frames = (replace(f, flagged=f.index in flagged) if f.index >= listed_from else f for f in self._frames)
+            self._frames = deque(frames, PLOTTED)
+
     def _clear(self) -> None:
         for kept in (self._frames, self._estimates, self._flags, self._corrections):
             kept.clear()
 
 
-def _status(board: Board) -> dict[str, object]:
-    if not (end := board.finished):
-        measuring = bool(board.started or board.frames)
-        heading = "Measuring" if measuring else "Waiting for a measurement"
-        return {"heading": heading, "message": "", "tone": "neutral", "measuring": measuring}
-    tone = {"converged": "within", "measured": "neutral", "interrupted": "unsure"}.get(end.status, "outside")
-    message = f"{clock(end.unix_time_s)} · {printable(end.message)}"
-    message += "" if end.left_changed is None else f" · Left changed: {end.left_changed}"
-    return {"heading": VERDICTS[end.status], "message": message, "tone": tone, "measuring": False}
+def _status(board: Board, absence: str) -> dict[str, object]:
+    heading, message, tone, steps = "Waiting for a measurement", "", "neutral", board.next_steps()
+    measuring = bool(board.started or board.frames) and not (board.finished or board.trouble)
+    if trouble := board.trouble:
+        heading, tone = TROUBLES.get(trouble.cause or "", "Cannot measure"), "outside"
+        message = f"{clock(trouble.unix_time_s)} · {printable(trouble.message)}"
+    elif end := board.finished:
+        heading = VERDICTS[end.status]
+        tone = {"converged": "within", "measured": "neutral", "interrupted": "unsure"}.get(end.status, "outside")
+        message = f"{clock(end.unix_time_s)} · {printable(end.message)}"
+        message += "" if end.left_changed is None else f" · Left changed: {end.left_changed}"
+    elif measuring:
+        heading = "Measuring"
+    elif absence:
+        heading, tone, steps = "No agent answers", "unsure", [REMEDIES[NO_AGENT]]
+    undo = undo_latest(bool(board.started and board.started.is_stop))
+    return {
+        "heading": heading,
+        "message": message,
+        "tone": tone,
+        "measuring": measuring,
+        "next": " ".join(steps),
+        # For when the agent dies in mid-run, and cannot say so itself.
+        "if_cut": " ".join(after_a_kill(moved=bool(board.correction_count), undo=undo)) if measuring else "",
+    }
 
 
 def _aberration(name: str, board: Board, estimates: list[Board]) -> dict[str, object]:
     distance, share = board.distance_nm(name), board.contrast_share.get(name) if name in board.aberrations else None
+    tolerance = board.started.tolerance_nm.get(name) if board.started else None
+    sigmas = ((each, each.aberrations[name].sigma) for each in estimates if name in each.aberrations)
     return {
         "name": USUAL_NAMES[name].capitalize(),
         "estimate": measured(name, board.aberrations[name]) if name in board.aberrations else "No estimate",
         "off_nm": distance,
-        "tolerance_nm": board.started.tolerance_nm.get(name) if board.started else None,
-        "standing": standing(board, name)[0],
+        "tolerance_nm": tolerance,
+        "standing": board.standing(name),
+        "in_words": board.coma_in_words() if name == "c31" else "",
         "contrast_share": share,
         "share": "" if share is None else f"{percent(share)} from contrast, {percent(1 - share)} from shifts",
         "history": [
-            (each.frames - 1, off, SIGMAS * each.aberrations[name].sigma)
-            for each in estimates
+            (each.frames - 1, off, SIGMAS * sigma, worth_a_point(off, sigma, tolerance or 0.0))
+            for each, sigma in sigmas
             if (off := each.distance_nm(name)) is not None
         ],
     }

@@ -4,6 +4,7 @@ import pytest
 import typer
 
 from agent.cli.summary import print_result
+from agent.display.remedies import REMEDIES
 from agent.display.summary import summarise
 from agent.display.words import measured
 from agent.results import Correction, KnobChange, Result, Truth
@@ -79,7 +80,7 @@ def test_a_failure_is_printed_then_exits_with_its_code(capsys, status, code, as_
     with pytest.raises(typer.Exit) as stop:
         print_result(Result(status, "vacuum\x1b[2J"), as_json)
     out, err = capsys.readouterr()
-    assert (stop.value.exit_code, err) == (code, "tiltloop: vacuum\\x1b[2J\n")
+    assert (stop.value.exit_code, err) == (code, f"tiltloop: vacuum\\x1b[2J\ntiltloop: Next: {REMEDIES[status]}\n")
     assert "vacuum" in out
     assert "\x1b" not in out
 

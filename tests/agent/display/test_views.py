@@ -74,8 +74,9 @@ def test_a_plain_log_stays_short_when_a_thousand_frames_are_flagged_in_five_seco
             lines += log(replace(event, unix_time_s=index / 200))
     lines += log(Finished("no_estimate", "no beam"))
     assert len(lines) < 20
-    assert lines[-2].endswith("1000/120 frames, 1000 flagged: no estimate")
-    assert lines[-1].endswith("No reliable estimate: no beam")
+    assert lines[-3].endswith("1000/120 frames, 1000 flagged: no estimate")
+    assert lines[-2].endswith("No reliable estimate: no beam")
+    assert "Next: Check that the frames show a specimen" in lines[-1]
 
 
 def test_a_json_log_holds_every_event_and_pythons_own_log_as_ascii_lines(capsys):

@@ -34,6 +34,7 @@ GOOD = Result(
     corrections=[CORRECTION],
     left_changed=CORRECTION.change,
     drift_nm_s=(0.3, 0.4),
+    confirmed=True,
 )
 
 
@@ -84,7 +85,7 @@ def test_a_good_run_has_its_verdict_first_then_its_numbers_and_pictures(report):
     assert page.text.index("Aligned Within tolerance.") < page.text.index("Aberrations")
     for expected in [
         "Defocus error, c20 400 nm → 1.0 nm ± 0.6 nm, within the tolerance of 3 nm",
-        "300 nm ± 60 nm, outside the tolerance of 200 nm",
+        "300 nm ± 60 nm, unsure against the tolerance of 200 nm",
         "Astigmatism A1 = c22 80.00 ± 0.50 nm at 45°",
         "Coma B2 = c31/3 2 700 ± 27 nm at 0°",
         "1.000 ± 0.010 mrad",
@@ -96,7 +97,7 @@ def test_a_good_run_has_its_verdict_first_then_its_numbers_and_pictures(report):
         "no Thon rings",
     ]:
         assert expected in page.text
-    assert len(page.images) == 3
+    assert len(page.images) == 6 + 3 + 4  # before and after, convergence, and tracking
     links = [attributes[key] for _, attributes in page.tags for key in ("src", "href") if key in attributes]
     assert all(link.startswith("data:image/") for link in links)
 
@@ -160,7 +161,7 @@ def test_the_report_gives_the_shares_the_instrument_and_the_predicted_contrast(r
     assert "From contrast From image shifts Defocus, c20 25 % 75 % Coma, c31 >99 % <1 %" in page.text
     assert f"Learned of the instrument The lens is {MARKUP}." in page.text
     assert "defocus +400.0 nm, with the focus stepped to measure the pixel size" in page.text
-    assert "Predicted beside measured power spectra" in page.images
+    assert "Predicted beside measured power spectrum of frame 2" in page.images
     assert [each.index for each in predictions(gather(open_recording(tmp_path / "run")))] == [0, 2, 3, 4, 5]
 
 

@@ -1,8 +1,5 @@
 import http.client
 import json
-import os
-import re
-import shutil
 import socket
 import subprocess
 import threading
@@ -13,7 +10,6 @@ import numpy as np
 import pytest
 from imagecodecs import jpeg8_decode
 from msgspec.structs import replace
-from selenium import webdriver
 
 from agent.cli.outputs import open_events
 from agent.events import Corrected, EventStream, Finished, Flagged, Notice, Prediction
@@ -23,44 +19,15 @@ from agent.service.web.state import LISTED, PLOTTED, PageState
 from protocols import BadInput
 from protocols.security import LOOPBACK_ONLY
 from scripts.virtual_run import served_with_faults
+from tests.agent.browser import page, text, url_in
 from tests.agent.display.story import CORRECTION, STARTED, estimated, tracked, value
 from tests.end_to_end.rig import SMALL, TILTLOOP, WIDE, Rig, agent, until
 
 MARKUP = "<img src=x onerror=alert(1)><b>Krios</b>"
-OFFLINE = ("--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program, driver = shutil.which("chromium") or shutil.which("google-chrome"), shutil.which("chromedriver")
-    if not (program and driver):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium and chromedriver")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    for argument in ("--headless", "--no-sandbox", "--disable-dev-shm-usage", "--disable-gpu", *OFFLINE):
-        options.add_argument(argument)
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
-        yield chrome
-
-
-def text(browser, selector="body"):
-    return browser.execute_script("return document.querySelector(arguments[0])?.innerText ?? ''", selector)
 
 
 def pictures(browser):
     return browser.execute_script("return [...document.images].filter(i => !i.hidden).map(i => i.naturalWidth)")
-
-
-def url_in(log):
-    return re.search(r"The live page is at (http://127\.0\.0\.1:\d+/)", log)[1]
-
-
-@contextmanager
-def page(capsys):
-    with open_events(publish="off", web="0") as events:
-        said = []
-        until(lambda: said.append(capsys.readouterr().err) or "live page" in "".join(said))
-        yield events, url_in("".join(said))
 
 
 def ask(url, path, method="GET", **headers):
@@ -180,7 +147,7 @@ def test_a_frames_second_estimate_replaces_its_first():
     refitted = replace(estimated(0), aberrations={"c20": value(-507.0, 0.0, 1.0)})
     for event in (STARTED, tracked(0), estimated(0), refitted, tracked(1), estimated(1)):
         state(event)
-    assert state.document()["aberrations"][0]["history"] == [(0, 7.0, 2.0), (1, 1.0, 1.0)]
+    assert state.document()["aberrations"][0]["history"] == [(0, 7.0, 2.0, True), (1, 1.0, 1.0, True)]
 
 
 @pytest.mark.parametrize("event", [STARTED, Finished("no_estimate", "too dark")])
