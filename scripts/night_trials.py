@@ -136,11 +136,11 @@ def growth(stops: list[Stop]) -> list[str]:
     added, rows = np.diff([0, *(stop.stored_bytes for stop in stops)]), []
     for part in np.array_split(np.arange(len(stops)), PARTS):
         last = stops[part[-1]]
-        cpu_s, stored = np.median([stops[k].cpu_s for k in part]), added[part].mean()
-        rows.append((cpu_s, last.memory_mb, stored))
-        print(f"{part[0]:4}-{part[-1]:<5} {cpu_s:19.3f} {last.memory_mb:10.0f} {stored:20.0f} {last.stored_bytes:14}")
+        cpu_s, memory = np.median([(stops[k].cpu_s, stops[k].memory_mb) for k in part], axis=0)
+        rows.append((cpu_s, memory, stored := added[part].mean()))
+        print(f"{part[0]:4}-{part[-1]:<5} {cpu_s:19.3f} {memory:10.0f} {stored:20.0f} {last.stored_bytes:14}")
     costs = zip(("time", "memory", "stored state"), rows[1], rows[-1], strict=True)
-    return [f"{name} a stop grows" for name, early, late in costs if late > MOST_GROWTH * max(early, 0)]
+    return [f"{name} grows from stop to stop" for name, early, late in costs if late > MOST_GROWTH * max(early, 0)]
 
 
 def main() -> None:
