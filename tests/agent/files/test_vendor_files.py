@@ -59,7 +59,7 @@ def test_an_emi_and_its_ser_are_one_image(tmp_path):
     for number in (10, 2):
         write_emi(tmp_path / f"tilt {number}.emi", FRAMES[number // 10])
     np.testing.assert_array_equal(read(tmp_path), FRAMES[:2])
-    np.testing.assert_array_equal(read(*tmp_path.iterdir()), FRAMES[:2])
+    np.testing.assert_array_equal(read(*sorted(tmp_path.iterdir(), reverse=True)), FRAMES[:2])
 
 
 def test_an_emi_needs_exactly_one_series_of_images(tmp_path):

@@ -33,7 +33,7 @@ START = {
     "optics_before": Optics(defocus=-1234.5, stigmator=0.1 - 0.2j, beam_tilt=1e-3j / 3),
 }
 RESULT = Result("measured", "done", frames=[FrameResult(0, 0.0, 0.0, 0.0, peak=0.5)])
-posix = pytest.mark.skipif(os.name != "posix", reason="uses resource limits")
+posix = pytest.mark.skipif(os.name != "posix", reason="Windows and Wine have no resource limits")
 
 
 def exposures(count, shape=(6, 8), dtype="u2"):
