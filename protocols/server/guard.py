@@ -12,8 +12,9 @@ from typing import Any
 
 from protocols import wire
 from protocols.errors import Busy, MicroscopeError, Refused
-from protocols.microscope import RESOLUTION, Description, Driver, Frame, Knob, KnobLimit, Optics
-from protocols.server.setpoint import ROUNDING, Setpoint
+from protocols.microscope import RESOLUTION, Description, Driver, Frame, KnobLimit, Optics
+from protocols.server.limits import LIMITED, SHIFT, differing, limit_of, require_within_limits
+from protocols.server.setpoint import Setpoint
 from protocols.server.shift_note import ShiftNote
 from protocols.server.timed import CallTimer
 
@@ -23,8 +24,6 @@ NOISY_READINGS = 32
 AVERAGING_S = 1.0  # the longest that a slow driver is read for an average
 BUSY_S = 10.0  # how long an instrument that refused as busy is reported so without being asked again
 SHIFT_WAITS_S = (0.1, 0.2, 0.4, 0.8)  # for the readback to follow an image shift
-SHIFT = "image_shift"
-_LIMITED = (*(knob.value for knob in Knob), SHIFT)
 _USUAL_LIMITS = {"nm": KnobLimit(1000.0, 0.0), "rad": KnobLimit(3e-3, 0.0)}  # for the readback of an undeclared knob
 log = logging.getLogger("tiltloop.server")
 
@@ -213,9 +212,6 @@ class GuardedDriver:
         resolution = max(RESOLUTION * limit.step, limit.smallest, self._setpoints[SHIFT].noise)
         return abs(self.optics.image_shift - shift) <= resolution
 
-    def _limit(self, name: str) -> KnobLimit | None:
-        return self.description.image_shift_limit if name == SHIFT else self.description.knobs.get(Knob(name))
-
     def _now(self) -> float:
         return float(self._timed(self._driver.now))
 
@@ -231,7 +227,7 @@ class GuardedDriver:
     def _readings(self) -> list[Optics]:
         """A few, or enough to average if they differ."""
         readings, end = [self._reading() for _ in range(STEADY_READINGS)], time.monotonic() + AVERAGING_S
-        if any(_differing(reading, readings[0]) for reading in readings):
+        if any(differing(reading, readings[0]) for reading in readings):
             while len(readings) < NOISY_READINGS and time.monotonic() < end:
                 readings.append(self._reading())
         return readings
@@ -249,9 +245,9 @@ class GuardedDriver:
     def _begin(self) -> None:
         readings = self._readings()
         setpoints = self._setpoints | {"blanked": Setpoint(readings[-1].blanked)}
-        for name in _LIMITED:
+        for name in LIMITED:
             values = [getattr(reading, name) for reading in readings]
-            limit = self._limit(name) or _USUAL_LIMITS[wire.UNITS[name]]
+            limit = limit_of(self.description, name) or _USUAL_LIMITS[wire.UNITS[name]]
             setpoints.setdefault(name, Setpoint(values[-1], limit)).begin(values)
         self._setpoints = setpoints
         self.optics, self.read_at = readings[-1], time.monotonic()
@@ -265,8 +261,8 @@ class GuardedDriver:
         self._read()  # the operator may have turned a knob since the last command
         held = self._held(self._probe_tilt)
         wanted = replace(held, **changes)
-        self._require_within_limits(held, wanted)
-        moved = _differing(wanted, held)
+        require_within_limits(self.description, self._origin, held, wanted)
+        moved = differing(wanted, held)
         unknown = {name for name, setpoint in self._setpoints.items() if setpoint.offset_unknown}
         if self._sets_singly and (first_moves := unknown & moved):
             self._write(held, first_moves)
@@ -296,27 +292,6 @@ class GuardedDriver:
             self._timed(self._driver.apply_changes, replace(optics, **sent), changed)
         else:
             self._timed(self._driver.apply, replace(optics, **sent))
-
-    def _require_within_limits(self, held: Optics, wanted: Optics) -> None:
-        _require(abs(wanted.probe_tilt), self.description.max_probe_tilt, "probe_tilt", "is")
-        for name in _LIMITED:
-            goal, now, origin = (getattr(each, name) for each in (wanted, held, self._origin))
-            if goal == now:
-                continue
-            if (limit := self._limit(name)) is None:
-                raise Refused(f"this microscope has no {name} knob")
-            _require(abs(goal - now), limit.step, name, "would move in one step by")
-            _require(abs(goal - origin), limit.total, name, "would have moved in total by")
-
-
-def _differing(one: Optics, other: Optics) -> set[str]:
-    return {name for name in _LIMITED if getattr(one, name) != getattr(other, name)}
-
-
-def _require(size: float, limit: float, name: str, verb: str) -> None:
-    if size > limit * (1 + ROUNDING):
-        scale, unit = (1e3, "mrad") if wire.UNITS[name] == "rad" else (1, "nm")
-        raise Refused(f"{name} {verb} {size * scale:.6g} {unit}; the microscope's limit is {limit * scale:.6g} {unit}")
 
 
 def _checked(value: wire.T, encode: Callable[[wire.T], wire.Header], decode: Callable[[object], wire.T]) -> wire.T:

@@ -5,7 +5,7 @@ import pytest
 
 from protocols import Optics, wire
 from protocols.conformance import Probe, checks, run_checks
-from protocols.server import dispatch, guard, lease
+from protocols.server import dispatch, guard, lease, limits
 from tests.protocols.bench import Bench, python, serving
 
 
@@ -32,12 +32,12 @@ def stuck_stigmator(bench, patch):
 
 
 def no_tilt_limit(bench, patch):
-    patch.setattr(guard, "_require", lambda *_: None)
+    patch.setattr(limits, "_require", lambda *_: None)
 
 
 def no_step_limit(bench, patch):
-    require = guard._require
-    patch.setattr(guard, "_require", lambda *given: given[2] == "probe_tilt" and require(*given))
+    require = limits._require
+    patch.setattr(limits, "_require", lambda *given: given[2] == "probe_tilt" and require(*given))
 
 
 def never_untilts(bench, patch):
