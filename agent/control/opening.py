@@ -65,6 +65,10 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
             target_defocus_nm=config.target.defocus_nm,
             tolerance_nm=config.tolerance.by_name(),
             dose_budget_e_a2=None if dose.budget is None else dose.budget - dose.earlier,
+            voltage_kv=session.setup.voltage_kv,
+            cs_nm=session.setup.cs_nm,
+            is_stop=job.stop,
+            prior_nm={name: getattr(config.prior, f"{name}_nm") for name in config.tolerance.by_name()},
         )
     )
     if job.journal:

@@ -106,6 +106,7 @@ class _Run:
         result = replace(
             with_coma_in_users_terms(result, session.setup.cs_nm),
             confirmed=result.confirmed and not result.exit_code,
+            is_stop=session.job.stop,
             corrections=session.moves.corrections,
             dose_e_a2=session.dose.spent,
             left_changed=KnobChange.of(session.column.changed()),
@@ -113,7 +114,7 @@ class _Run:
         )
         await asyncio.to_thread(self._write_down, result)
         result = replace(result, warnings=[*result.warnings, *session.warnings])
-        session.emit(Finished(result.status, result.message, result.left_changed, result.dose_e_a2, result.instrument))
+        session.emit(Finished.of(result))
         if session.recorder:
             session.recorder.finish(result)
         return result

@@ -14,6 +14,7 @@ from agent.control.idle import IdleCheck
 from agent.control.methods import method_named
 from agent.control.run_session import Procedure, run_session
 from agent.control.session import Job, Session
+from agent.display.remedies import cause_of
 from agent.estimation.observation import CarriedState
 from agent.estimation.snapshot import Cause
 from agent.events import EventStream, Notice
@@ -54,7 +55,7 @@ class WatchLoop:
         self._result = Result("measured", "")
         self._changed = dict.fromkeys(Knob, 0j)
         self._count = self._take_backs = 0
-        self._trouble = ""
+        self._trouble, self._unreachable = "", False
         self._idle = IdleCheck(job.config.watch)
         self._recordings: NumberedRecordings | None = None
         self._due_s = self._dose_e_a2 = self._frame_dose_e_a2 = 0.0
@@ -86,14 +87,15 @@ class WatchLoop:
                 if isinstance(error, NotCalibrated) and not self._count:  # later, the operator may come back
                     raise
                 if str(error) != self._trouble:
-                    self._events.emit(Notice(message=f"Waiting for the microscope: {error}"))
-                self._trouble = str(error)
+                    self._events.emit(Notice(message=f"Waiting for the microscope: {error}", cause=cause_of(error)))
+                self._trouble, self._unreachable = str(error), isinstance(error, Unreachable)
                 if interrupts and not isinstance(error, Busy | Unreachable):  # the operator has chosen another mode
                     self._due_s = time.monotonic() + LEAVE_S
             except Exception as error:
                 if isinstance(error, BadInput) and not self._count:  # whoever started the watch is there to mend it
                     raise
-                self._events.emit(Notice(message=f"This measurement failed, and the watch goes on: {in_words(error)}"))
+                message = f"This measurement failed, and the watch goes on: {in_words(error)}"
+                self._events.emit(Notice(message=message, cause=cause_of(error)))
                 self._due_s = time.monotonic() + self._job.config.watch.interval_s
             await self._pause(RETRY_S)
         message = f"stopped on request after {self._count} measurements"
@@ -107,8 +109,12 @@ class WatchLoop:
         settings, said = self._job.config.watch, None
         while not self._stop.is_set():
             left_s, reason = self._due_s - time.monotonic(), None
+            now = await client.status(passive=True)  # also between measurements, so that a loss is noticed
+            if self._unreachable:
+                self._events.emit(Notice(message="The microscope answers again", recovered=True))
+                self._trouble, self._unreachable = "", False
             if settings.idle_s or settings.quiet_hours:
-                reason = self._idle.reason_to_wait(client.description, await client.status(passive=True))
+                reason = self._idle.reason_to_wait(client.description, now)
             if left_s <= 0 and not reason and client.description.reading_interrupts:
                 reason = await self._last_look(client)
             if left_s <= 0 and not reason:

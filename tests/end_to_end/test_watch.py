@@ -169,7 +169,7 @@ def test_it_reconnects_when_a_microscope_that_went_away_returns(monkeypatch):
             monkeypatch.setattr(link, "SILENCE_S", 0.2)
 
     def come_back(event):
-        if isinstance(event, Notice):
+        if isinstance(event, Notice) and event.cause == "unreachable":
             monkeypatch.setattr(link, "SILENCE_S", silence_s)
             rig.set_aberrations({"c22": 50})
             servers.enter_context(running(Server(rig, rig.address)))
