@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from agent.config import Config, load_config
-from agent.estimation.conclusion import add_frames
 from agent.estimation.observation import Observation, Setup, require_method
+from agent.estimation.result import add_frames
 from agent.events import corrections_in
 from agent.files.metadata import require_possible
 from agent.files.tilt_table import MAX_TILT

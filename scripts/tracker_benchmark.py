@@ -16,13 +16,13 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pyfftw
+from agent.estimation.conclusion import aberrations, add_frames, conclude
+from agent.estimation.pipeline import Pipeline
 from skimage.registration import phase_cross_correlation
 from threadpoolctl import threadpool_limits
 
 from agent.config import Config
-from agent.estimation.conclusion import aberrations, add_frames, conclude
 from agent.estimation.observation import Observation, Setup
-from agent.estimation.pipeline import Pipeline
 from protocols import Optics
 from protocols.arrays import Pixels
 from sim import Camera, Scenario, Start, VirtualMicroscope

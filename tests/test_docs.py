@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from agent.cli import app
 from agent.config import load_config
-from agent.estimation.snapshot import Cause
+from agent.estimation.estimate import Cause
 from agent.microscope.calibration_file import load_calibrations
 from protocols.settings import NonNegative, Section
 from scripts import write_reference

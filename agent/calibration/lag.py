@@ -28,7 +28,9 @@ class Unsettled(NoEstimate):
 async def settling(column: UncalibratedColumn, series: CalibrationSeries) -> float:
     """The wait after which a swing of the tilt is over. It is never shorter than the declared one."""
     wait, lags = column.description.settle_s, dict[float, float]()
-    tilt = max((entry.tilt for entry in series.pipeline.frame_log.entries if not entry.reason), key=abs)
+    tilt = max(
+        (1e-3 * complex(each.tilt_x_mrad, each.tilt_y_mrad) for each in series.frames if not each.flagged), key=abs
+    )
     tilt = series.last_tilt if abs(series.last_tilt) > abs(tilt) / 2 else tilt * 1j
     tilt *= min(1.0, SWING / max(abs(tilt), 1e-9))
     while wait <= column.patient_s:
@@ -40,7 +42,6 @@ async def settling(column: UncalibratedColumn, series: CalibrationSeries) -> flo
             lags[wait] = lag
         elif SIGMAS * sigma < CONCLUSIVE:
             break
-        series.leave_out_contrast()
         wait = max(SHORTEST_S, 2 * wait)
     # The frames so far had the patient wait. A lag that they share is in the filter, so no trial shows it.
     shared = max((lag ** (column.patient_s / at) for at, lag in lags.items() if at and lag < LINEAR), default=0.0)
@@ -72,7 +73,7 @@ async def backlash(column: UncalibratedColumn, series: CalibrationSeries, name: 
     if name != PROBE_TILT:
         await column.offset({knob: 0j})
     if not (found := [each for each in trials if each]):
-        raise Unmeasured(f"the frames were flagged: {series.pipeline.frame_log.entries[-1].reason}")
+        raise Unmeasured(f"the frames were flagged: {series.frames[-1].reason}")
     difference = gain.inverse(sum(effect for effect, _ in found) / len(found))
     sigma = min(each for _, each in found) / gain.least  # the frames share the error of what they are compared with
     dead_travel = max(abs(difference.real), abs(difference.imag))

@@ -14,7 +14,7 @@ import numpy as np
 
 from agent.calibration.column import UncalibratedColumn, Unmeasured
 from agent.estimation.observation import Observation
-from agent.estimation.regression import Regression, Tail, learn
+from agent.estimation.regression import Posterior, Regression, Tail, learn
 from agent.microscope.response import MOST_UNEVEN, PROBE_TILT, LinearMap
 from protocols import Knob, NoEstimate
 from tracker import track
@@ -25,6 +25,7 @@ GROWTH, MOST_ROUNDS = 6.0, 4
 GOOD_ENOUGH = 0.05  # one sigma of the map, relative
 FOCI_NM = ((0.0, -1500.0), (750.0, -750.0), (-750.0, -2250.0))  # the others, if one is at zero contrast
 TILTS = (1, -1, 1j, -1j), (-1j, 1, 1j, -1)  # in no repeating order, so a camera that lags by a frame fits badly
+TRACKING_NM = 0.003  # the least error of a shift
 FIELD_SHARE = 0.12  # the largest shift: opposite tilts then have three quarters of the view in common
 
 DOES_NOT_MOVE = (
@@ -134,18 +135,27 @@ def _regressed(crosses: Sequence[_Cross]) -> RoughMap:
         "lens": 3e4 * plain,
         "stage": np.column_stack([100 * member, 3 * times]),
     }
-    earlier, later = np.minimum.outer(times, times), np.maximum.outer(times, times)
-    noise = {"vibration": 0.03**2 * np.eye(len(times)), "wander": 0.01**2 * earlier**2 * (3 * later - earlier) / 6}
-    both = Regression(
+    # A random walk of the velocity, with a step halfway between each two frames.
+    steps = np.diff(times)
+    wander = 0.01 * np.sqrt(steps) * (times[:, None] - times[:-1] - steps / 2).clip(0)
+    sources = {
+        name: np.kron(np.eye(2), each)
+        for name, each in (wide | {"vibration": 0.03 * np.eye(len(times)), "wander": wander}).items()
+    }
+    ends = np.cumsum([each.shape[1] for each in sources.values()]).tolist()
+    at = {name: slice(end - each.shape[1], end) for (name, each), end in zip(sources.items(), ends, strict=True)}
+    data, tails = (
         np.concatenate([shifts.real, shifts.imag]),
-        {name: np.kron(np.eye(2), each) for name, each in wide.items()},
-        {name: np.kron(np.eye(2), each) for name, each in noise.items()},
-        dict.fromkeys(noise, Tail(spread=3.0, lowest=-2.0, lean=0.2)),
+        dict.fromkeys(("vibration", "wander"), Tail(3.0, -2.0, 1.8)),
     )
-    fit = learn(both, {})
+    fit = learn(
+        Posterior(Regression(data / TRACKING_NM, np.hstack(list(sources.values())) / TRACKING_NM, at, tails), {})
+    )
     gain, lens = (
-        LinearMap(*(unit * np.array([1, 1j]) @ fit.coefficients(name).reshape(2, 2)).tolist())
+        LinearMap(*(unit * np.array([1, 1j]) @ fit.mean[at[name]].reshape(2, 2)).tolist())
         for name, unit in (("gain", 10), ("lens", 3e4))
     )
-    drift_nm_s = 3 * complex(*fit.coefficients("stage").reshape(2, -1)[:, -1])
-    return RoughMap(gain, 10 * float(fit.sigmas("gain").max()), lens, crosses[0].field_nm, drift_nm_s)
+    drift_nm_s = 3 * complex(*fit.mean[at["stage"]].reshape(2, -1)[:, -1])
+    return RoughMap(
+        gain, 10 * float(np.linalg.norm(fit.root[at["gain"]], axis=1).max()), lens, crosses[0].field_nm, drift_nm_s
+    )

@@ -8,18 +8,17 @@ import numpy as np
 
 from agent.calibration.column import Misfit, UncalibratedColumn, Unmeasured
 from agent.calibration.rough_map import RoughMap
-from agent.control.tilts import Tilts
+from agent.control.planner import Planner
+from agent.estimation.estimate import Cause
+from agent.estimation.estimator import Estimator
+from agent.estimation.frame_log import commonest_reason
 from agent.estimation.observation import KnobTrial, Known, Setup
-from agent.estimation.pipeline import Pipeline
-from agent.estimation.snapshot import Cause
-from agent.estimation.states import PROBE_MAP, UNCALIBRATED, gain_of
-from agent.estimation.validity import LEAST_FRAMES, check_validity
+from agent.estimation.states import PROBE_MAP, UNCALIBRATED, Belief, gain_of
 from agent.microscope.controls import with_knobs
 from agent.microscope.response import PROBE_TILT, LinearMap
-from agent.results import pair
+from agent.results import FrameResult, pair
 from protocols import Knob, Optics
 from protocols.arrays import Reals
-from tracker.match import Match
 
 # What the planner aims at: the pixel and the tilts to this share, and the coils' image shift to this many nm per rad.
 AIMS = dict.fromkeys((*PROBE_MAP, "tilt_cubic", "pixel_size", "anisotropy"), 1e-3) | {"tilt_shift": 2.0, "c31": 100.0}
@@ -47,9 +46,8 @@ class CalibrationSeries:
             wide["drift1"] = Known(list(pair(rough.drift_nm_s)), [abs(rough.drift_nm_s) + LEAST_DRIFT_NM_S] * 2)
         mode = description.mode
         setup = Setup(mode.voltage_kv, mode.pixel_size_nm, description.cs_nm, error, method="combined", instrument=wide)
-        self.pipeline = Pipeline(column.config, setup)
+        self.estimator = Estimator(column.config, setup)
         self.max_tilt = column.free(PROBE_TILT, rough.gain.most) * rough.gain.least
-        self._tilts = Tilts(self.pipeline, self, AIMS)
 
     @property
     def in_effect(self) -> Optics:
@@ -57,12 +55,20 @@ class CalibrationSeries:
         return self._counted(controls.in_effect(controls.settings))
 
     @property
+    def frames(self) -> list[FrameResult]:
+        return self.estimator.log.entries
+
+    @property
+    def belief(self) -> Belief:
+        return self.estimator.estimate.outlook.belief
+
+    @property
     def last_tilt(self) -> complex:
-        return self.pipeline.frame_log.entries[-1].tilt
+        return self.estimator.estimate.optics.probe_tilt
 
     def state(self, name: str) -> tuple[Reals, Reals]:
         """The parts of a state, and their sigmas."""
-        where, belief = self.pipeline.instrument.states.slots[name], self.pipeline.kalman.belief
+        where, belief = self.estimator.model.states.slots[name], self.belief
         return belief.mean[where], belief.sigma[where]
 
     def gain(self, name: str) -> tuple[LinearMap, float]:
@@ -76,22 +82,15 @@ class CalibrationSeries:
 
     async def take(self, frames: int) -> None:
         """So many good frames at the present knobs."""
-        frame_log = self.pipeline.frame_log
-        first = len(frame_log.entries)
-        # A refit may find a frame that was flagged when it came.
-        while sum(isinstance(each.found, Match) for each in frame_log.entries[first:]) < frames:
-            if len(frame_log.entries) - first >= frames + SPARE_FRAMES:
-                raise Unmeasured(f"most frames were flagged: {frame_log.commonest_reason(first)}")
-            await self.expose(await self._column.compute(self._tilts.next, []))
-            if len(frame_log.entries) >= LEAST_FRAMES:
-                await self.review()
+        first = len(self.frames)
+        while sum(not each.flagged or each.peak > 0 for each in self.frames[first:]) < frames:
+            if len(self.frames) - first >= frames + SPARE_FRAMES:
+                raise Unmeasured(f"most frames were flagged: {commonest_reason(self.frames[first:])}")
+            planner = Planner(self.estimator.estimate.outlook, self.in_effect, self.max_tilt, AIMS, len(self.frames))
+            await self.expose(await self._column.compute(planner.next_tilt))
 
-    async def review(self) -> None:
-        await self._column.compute(self.pipeline.review)
-
-    async def require_reliable(self) -> None:
-        await self.review()
-        if found := await self._column.compute(check_validity, self.pipeline):
+    def require_reliable(self) -> None:
+        if found := self.estimator.estimate.doubt:
             raise (Misfit if found.cause in (Cause.WRONG_TILTS, Cause.TOO_FEW_FRAMES) else Unmeasured)(found.message)
 
     async def trial(
@@ -99,28 +98,12 @@ class CalibrationSeries:
     ) -> tuple[complex, float] | None:
         """By how much a knob's effect differs in this one frame, and one sigma of that. None if it was flagged."""
         await self.expose(tilt, settle_s, trial)
-        await self.review()
-        kalman = self.pipeline.kalman
-        return (
-            kalman.fit.trial(len(kalman.samples) - 1)
-            if kalman.fit and not self.pipeline.frame_log.entries[-1].reason
-            else None
-        )
-
-    def leave_out_contrast(self) -> None:
-        """Of the latest frame. One whose tilt was far off would spoil the fit of all the others."""
-        if self.pipeline.contrast:
-            self.pipeline.contrast.leave_out(len(self.pipeline.kalman) - 1)
+        area, frame = self.estimator.area, self.frames[-1]
+        return area.fit.trial(frame.index) if area and not frame.flagged else None
 
     async def expose(self, tilt: complex, settle_s: float | None = None, trial: KnobTrial | None = None) -> None:
         frame = await self._column.expose(self._rough.gain.inverse(tilt), settle_s)
-
-        def digest() -> None:
-            self.pipeline.add(replace(frame, optics=self._counted(frame.optics), trial=trial))
-            self._tilts.learn()
-            self.pipeline.refit_if_due()
-
-        await self._column.compute(digest)
+        await self._column.compute(self.estimator.add, replace(frame, optics=self._counted(frame.optics), trial=trial))
 
     def _counted(self, own: Optics) -> Optics:
         gain = self._rough.gain

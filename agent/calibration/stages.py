@@ -54,7 +54,7 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
     for focus, frames in zip(foci, (FIRST_FRAMES, SECOND_FRAMES), strict=True):
         await column.offset({Knob.DEFOCUS: focus, **dict.fromkeys(knobs, 0j)})
         await series.take(frames)
-    await series.require_reliable()
+    series.require_reliable()
 
     column.say("Measuring settling and backlash")
     settle_s = await settling(column, series)
@@ -67,7 +67,7 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
     lags |= {
         knob: lags[PROBE_TILT] if knob is Knob.BEAM_TILT else await backlash(column, series, knob) for knob in knobs
     }
-    await series.require_reliable()
+    series.require_reliable()
     responses = {name: _response(series, name, *lag) for name, lag in lags.items()}
     for knob in {Knob.STIGMATOR, Knob.COMA} & set(knobs):
         # What the knob failed to repeat on its way back may be backlash, or an error that each step had too.
@@ -130,7 +130,7 @@ def _response(series: CalibrationSeries, name: str, dead_travel: float, approach
 
 def _apparent_tilt_error(series: CalibrationSeries) -> float:
     """Of the tilts as the camera shows them. The pixel's own error is stored apart, and a run adds it again."""
-    states, covariance = series.pipeline.instrument.states, series.pipeline.kalman.belief.covariance
+    states, covariance = series.estimator.model.states, series.belief.covariance
     identity = np.eye(states.size)
     rows = identity[states.index(["tilt_scale", "tilt_skew"])] + identity[states.index(PIXEL)]
     return float(max(*np.sqrt((rows @ covariance @ rows.T).diagonal()), *series.state("tilt_angle")[1]))

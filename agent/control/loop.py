@@ -1,130 +1,150 @@
-"""The closed loop of every method: tilt, measure, decide and correct, while frames keep arriving."""
+"""The closed loop: tilt, measure, decide and correct, while frames keep arriving."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import asyncio
 from dataclasses import replace as changed
-from typing import Protocol
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
-from agent.control.policy import VERIFYING_FRAMES, Decision, Outlook, Policy
+from agent.control.corrector import Corrector
+from agent.control.decide import (
+    VERIFYING_FRAMES,
+    Budget,
+    Correct,
+    Decision,
+    Done,
+    GiveUp,
+    Goal,
+    Measure,
+    decide,
+    is_decisive,
+)
+from agent.control.outcomes import Outcome, as_expected
+from agent.control.planner import Planner
 from agent.control.session import UNDER_WAY, Session
 from agent.control.verdict import verdict
-from agent.estimation.observation import CarriedState, Observation
-from agent.estimation.snapshot import Cause, Snapshot
-from agent.events import Event
+from agent.estimation import readings
+from agent.estimation.estimator import Estimator
+from agent.estimation.observation import Observation
+from agent.estimation.result import result_of
+from agent.events import Estimated, Event, Flagged, Tracked
 from agent.results import Result
 from protocols import Knob
 
-DOUBT_LASTS = 3  # frames: wrong tilts fit by chance now and then, and no correction may rest on that
-
-
-class Measurement(Outlook, Protocol):
-    """A way to measure the aberrations. It is called in the numerics' thread, while the loop waits."""
-
-    def next_tilt(self, pending: Sequence[complex]) -> complex | None:
-        """In rad, for the frame after those that are under way. None if it has to see those first."""
-
-    def add(self, observation: Observation) -> list[Event]:
-        """The quick part of a frame's work."""
-
-    def refit_if_due(self, *, review: bool) -> list[Event]:
-        """The part that can wait. After a `review`, the snapshot is one to act on."""
-
-    def snapshot(self) -> Snapshot: ...
-
-    def remedy(self, names: Sequence[str]) -> str:
-        """What limits the sigmas of these aberrations, and what would help."""
-
-    def result(self) -> Result: ...
-
-    def learned(self) -> CarriedState: ...
+PAUSE_S = 5.0  # with the beam blanked, between frames that wait for the drift to fall
 
 
 class Loop:
-    def __init__(self, session: Session, measurement: Measurement) -> None:
-        self._session, self._column, self.measurement = session, session.column, measurement
-        self._policy = Policy(session, measurement)
-        self._seen: Snapshot | None = None
-        self._suspect: Snapshot | None = None  # the latest one that doubted the tilts
-        self._trusted_at, self._ending, self._too_noisy = 0, False, False
+    """All but `run` and `_end` happens in the numerics' thread."""
+
+    def __init__(self, session: Session) -> None:
+        job, config = session.job, session.config
+        self._session, self._column = session, session.column
+        self._estimator = Estimator(config, session.setup)
+        corrector = Corrector(config, session.column, session.setup.cs_nm)
+        may_probe = job.probing_focus and not (job.stop or job.carried)
+        self._goal = Goal(corrector, job.measure_only, job.stop, may_probe, job.max_drift_nm_s)
+        self._outcomes: list[Outcome] = []
+        self._flagged: set[int] = set()
 
     async def run(self) -> Result:
-        session, column, measurement = self._session, self._column, self.measurement
-        column.request(0j)
+        session, column, ends = self._session, self._column, False
         while True:
-            await self._request()
-            seen, decision = await self._digest()
-            if decision.confirmed or decision.cause:
-                if column.pending and not decision.take_back:
-                    continue  # the dose of a frame that is under way is spent, so it has its say
-                return await self._end(seen, decision)
-            if decision.moves:
-                self._policy.corrected(decision, seen)
-                await session.moves.apply(decision.moves, seen.frames - 1, temporary=bool(self._policy.stepped))
-            if decision.visible:
-                column.request(0j)  # it shows the corrected image itself
-            elif not column.pending:
-                tilt = await session.compute(measurement.next_tilt, [])
-                column.request(tilt or 0j)
+            while (
+                not ends
+                and len(column.pending) < UNDER_WAY
+                and (tilt := await session.compute(self._next_tilt)) is not None
+            ):
+                column.request(tilt)
+            events, decision = await session.compute(self._digest, await session.receive())
+            for event in events:
+                session.emit(event)
+            if self._is_verified():
+                session.moves.checked()
+            if isinstance(decision, Correct):
+                await session.moves.apply(decision.moves, self._estimator.estimate.frames - 1, decision.probing)
+            if isinstance(decision, Measure) and decision.after_a_pause and not column.pending:
+                await column.blank(True)
+                await asyncio.sleep(PAUSE_S)
+                await column.blank(False)
+            ends = isinstance(decision, Done | GiveUp) or (isinstance(decision, Correct) and decision.last)
+            # The dose of a frame that is under way is spent, so it has its say.
+            if ends and not column.pending:
+                return await self._end(decision)
 
     def cut_short(self) -> Result:
-        result, seen = self.measurement.result(), self._seen
-        # An estimate for settings that the microscope no longer has would mislead.
-        current = seen and all(seen.optics[knob] == self._column.in_effect[knob] for knob in Knob)
-        return result if current else replace(result, aberrations={})
+        result, seen = result_of(self._estimator, self._column.in_effect), self._estimator.estimate.optics
+        # An estimate for settings that no frame has seen would mislead.
+        return (
+            result
+            if all(seen[knob] == self._column.in_effect[knob] for knob in Knob)
+            else replace(result, aberrations={})
+        )
 
-    async def _request(self) -> None:
-        """The next frame is taken while this one is measured, unless a decision may make it useless."""
-        session, column, seen = self._session, self._column, self._seen
-        if len(column.pending) < UNDER_WAY and (seen.frames if seen else 0) + len(column.pending) < session.most_frames:
-            ending = seen and not column.pending[1:] and self._ending
-            if not ending and (tilt := await session.compute(self.measurement.next_tilt, column.pending)) is not None:
-                column.request(tilt)
+    def _next_tilt(self) -> complex | None:
+        """None if the frames that are under way have to be seen first."""
+        estimate, planner, corrector = self._estimator.estimate, self._planner(), self._goal.corrector
+        if planner.pending and (self._frames_left() <= 0 or is_decisive(estimate, self._goal, planner)):
+            return None
+        # A frame that has nothing left to prove shows the corrected image itself.
+        if self._outcomes and not estimate.doubt and estimate.frames_since_change == 1 and not planner.pending:
+            current = all(estimate.optics[knob] == planner.optics[knob] for knob in Knob)
+            if current and estimate.optics.probe_tilt and corrector.is_confirmed(estimate.aberrations):
+                return 0j
+        return planner.next_tilt()
 
-    async def _digest(self) -> tuple[Snapshot, Decision]:
-        """The estimate goes out first. Only then comes the work that can wait."""
-        session, measurement = self._session, self.measurement
-        observation = await session.receive(after_review=bool(self._seen and self._seen.reviewed))
-        for event in await session.compute(measurement.add, observation):
-            session.emit(event)
-        for review in (False, True):  # the filter's own steps only say whether a review is worth its time
-            for event in await session.compute(measurement.refit_if_due, review=review):
-                session.emit(event)
-            seen, decision = await session.compute(self._decide)
-            if seen.reviewed or not decision:
-                break
-        if seen.reviewed:
-            self._policy.reviewed(seen)
-            # One fit's sigmas can be too large by chance, so it takes two in a row to give up on them.
-            first, self._too_noisy = not self._too_noisy, decision.cause is Cause.NOISE
-            decision = Decision() if first and self._too_noisy and not seen.final else decision
-        current = all(seen.optics[knob] == self._column.in_effect[knob] for knob in Knob)
-        if current and seen.frames_since_change >= VERIFYING_FRAMES and not seen.doubt:
-            session.moves.checked()
-        self._ending = decision.confirmed or decision.cause is not None
-        return seen, decision
+    def _digest(self, observation: Observation) -> tuple[list[Event], Decision]:
+        estimate, moves = self._estimator.add(observation), self._session.moves
+        planner = self._planner()
+        current = all(estimate.optics[knob] == planner.optics[knob] for knob in Knob)
+        if self._outcomes and current and not estimate.frames_in_doubt:
+            verified = estimate.frames_since_change >= VERIFYING_FRAMES
+            self._outcomes[-1] = changed(self._outcomes[-1], after=estimate.aberrations, verified=verified)
+        unchecked = 0 if self._is_verified() else moves.unchecked
+        budget = Budget(self._frames_left(), self._session.dose_limited, self._outcomes, unchecked, moves.focus_step_nm)
+        if isinstance(decision := decide(estimate, self._goal, budget, planner), Correct):
+            intended = self._goal.corrector.intended(estimate.aberrations, decision.moves)
+            self._outcomes.append(Outcome(decision.moves, estimate.aberrations, intended))
+        return self._events(), decision
 
-    def _decide(self) -> tuple[Snapshot, Decision]:
-        seen = self.measurement.snapshot()
-        if seen.doubt and seen.doubt.cause is Cause.WRONG_TILTS:
-            self._suspect = seen if seen.reviewed else self._suspect
-        elif not seen.doubt and self._suspect and seen.frames < self._suspect.frames + DOUBT_LASTS:
-            seen = changed(seen, doubt=self._suspect.doubt)
-        self._seen = seen
-        if not seen.doubt and seen.frames_since_change:
-            self._trusted_at = seen.frames
-        return seen, self._policy.decide(seen, self._trusted_at)
+    def _events(self) -> list[Event]:
+        """Of the latest frame, with the flags that have not gone out yet."""
+        log, area, found = self._estimator.log, self._estimator.area, self._estimator.estimate.aberrations
+        frame, flags = log.entries[-1], [Flagged(each.index, each.reason) for each in log.recent if each.reason]
+        events: list[Event] = [Tracked(replace(frame, ctf_nm=UNSET))]
+        events += [each for each in flags if each.index not in self._flagged]
+        self._flagged.update(each.index for each in flags)
+        if area and found and not frame.flagged:
+            shares, weights = readings.contrast_share(area), readings.tile_weights(area)
+            events.append(Estimated(frame.index, dict(found), shares, frame.ctf_nm or {}, weights))
+        return events
 
-    async def _end(self, seen: Snapshot, decision: Decision) -> Result:
-        session = self._session
-        if decision.take_back:
+    def _is_verified(self) -> bool:
+        last = self._outcomes[-1] if self._outcomes else None
+        return bool(last and last.verified and as_expected(self._goal.corrector, last))
+
+    def _frames_left(self) -> int:
+        return self._session.most_frames - self._estimator.estimate.frames - len(self._column.pending)
+
+    def _planner(self) -> Planner:
+        estimate, column, corrector = self._estimator.estimate, self._column, self._goal.corrector
+        aims = {
+            name: nm
+            for name, nm in corrector.tolerance.items()
+            if name in (self._session.job.only or corrector.tolerance)
+        }
+        pending = [changed(column.in_effect, probe_tilt=tilt) for tilt in column.pending]
+        return Planner(estimate.outlook, column.in_effect, column.max_tilt, aims, estimate.frames, pending)
+
+    async def _end(self, decision: Decision) -> Result:
+        session, estimator = self._session, self._estimator
+        if isinstance(decision, GiveUp) and decision.take_back:
             await session.moves.take_back(decision.take_back)
-        result = await session.compute(self.measurement.result)
-        if not (result.exit_code or decision.cause):
-            session.learned = await session.compute(self.measurement.learned)
-        if session.job.measure_only and not decision.cause:
-            return result
-        remedy = await session.compute(self.measurement.remedy, decision.names) if decision.cause is Cause.NOISE else ""
-        return verdict(result, decision, seen, self._policy.corrector, remedy, session.job.only)
+        result = await session.compute(result_of, estimator, self._column.in_effect)
+        if not isinstance(decision, GiveUp):
+            session.learned = await session.compute(estimator.leave_area, self._column.in_effect)
+            if session.job.measure_only:
+                return result
+        return await session.compute(verdict, result, decision, estimator.estimate, self._goal, session.job.only)

@@ -16,10 +16,9 @@ def method_named(name: str) -> Callable[[Session], Procedure]:
 
 # These two import their numerics only when they are called, which is in the numerics' thread.
 def _loop(session: Session) -> Procedure:
-    from agent.control.filter_measurement import FilterMeasurement
     from agent.control.loop import Loop
 
-    return Loop(session, FilterMeasurement(session))
+    return Loop(session)
 
 
 def _tableau(session: Session) -> Procedure:

@@ -1,147 +1,111 @@
-"""The online choice of the next tilt, and the sigmas that more frames would reach, from the filter's covariance."""
+"""Which tilt comes next, and what more frames or a step of focus would be worth."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from math import inf
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil
 
 import numpy as np
 
-from agent.estimation.exact_prior import allowing_exact
-from agent.estimation.forward import COLUMN
-from agent.estimation.kalman import Belief, Transition
-from agent.estimation.windowed_filter import WindowedFilter
+from agent.control.forecast import Forecast
+from agent.estimation.estimate import Outlook
+from agent.estimation.forward import settings_of
+from agent.microscope.controls import with_knobs
+from agent.results import Value
 from protocols import Knob, Optics
-from protocols.arrays import Complexes, Reals
+from protocols.aberrations import wavelength_nm
+from protocols.arrays import Complexes
+from tracker.contrast.tiles import largest_defocus_nm
 
-# Shares of the limit. The rim and a ring near half of it tell defocus from Cs; the small rings are for a tracker
-# that cannot follow more yet.
-RADII = (1.0, 0.78, 0.55, 0.3, 0.1)
-ANGLES = 12
-CANDIDATES = np.outer(
-    np.array(RADII) * np.exp(0.25j * np.arange(len(RADII))), np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)
-).ravel()
-
-# A tilt is scored as if this many frames, spread over the allowed ones, came with it. Without them, greed neglects a
-# nuisance state that takes several frames to resolve; with ten or more, it relies on frames that never come.
-FRAMES_TO_COME = 2
-
-# If no tilt is predictable enough (after a stage jump, say), those within this factor of the best one still compete.
-FALLBACK_SIGMA_RATIO = 1.5
-FORESEEN = 150  # frames; the lens wanders, so more would hardly lower a sigma
+FIELD_SHARE = 0.25  # the largest shift: frames at opposite tilts then have half of the view in common
+LARGEST_STEP_NM = 1500.0  # of a probing focus
+# Shares of the limit. The rim and the rings inside it tell defocus from Cs, and coma from that of fifth order.
+CANDIDATES = np.append(0, np.outer([1, 0.6 * np.exp(0.25j)], np.exp(2j * np.pi * np.arange(12) / 12)))
+# What stands for the frames to come: a spiral by the golden angle, which repeats no direction.
+PATTERN = np.array([1, 1, 0.6, 0, 1, 0.6, 1, 0.6]) * np.exp(2.39996j * np.arange(8))
 
 
-class FocusStep(NamedTuple):
-    """A move of the focus that is made for what it will show, and taken back after so many frames."""
-
-    nm: float
-    frames: int
-
-
-NO_STEP = FocusStep(0.0, 0)
-
-
+@dataclass(frozen=True, eq=False)
 class Planner:
-    """Picks the tilt that most lowers Σ (sigma / tolerance)² over the states named in `tolerance_nm`.
+    """`optics` are the knobs of the frames to come, and `pending` the frames that are under way.
 
-    It counts a frame's shift and, once contrast has been measured, its contrast against the other frames'.
-    `optics` are the knobs of the frames to come, `dt` their spacing in s, and `noise` that of a shift in nm².
+    `aims` are by state: the sigmas that count as equally good.
     """
 
-    def __init__(
-        self, kalman: WindowedFilter, tolerance_nm: Mapping[str, float], optics: Optics, dt: float, noise: Reals
-    ):
-        self._kalman, self._optics, self._dt = kalman, optics, dt
-        self._slots = slots = {name: kalman.instrument.states.slots[name] for name in tolerance_nm}
-        self._reported = np.eye(kalman.instrument.states.size)  # any state, but aberrations with these knobs
-        self._reported[kalman.instrument.states.aberrations] = kalman.standing(kalman.belief.mean, optics).jacobian[0]
-        self._targets = np.vstack([self._reported[slots[name]] / nm for name, nm in tolerance_nm.items()])
-        self._step = kalman.transition(dt, optics, optics)
-        self._first_step = kalman.transition(dt, kalman.last.optics if kalman.last else optics, optics)
-        self._noise_root = np.linalg.cholesky(noise)
+    outlook: Outlook
+    optics: Optics
+    max_tilt: float
+    aims: Mapping[str, float]
+    frames: int = 0  # so far
+    pending: Sequence[Optics] = ()
 
-    def next_tilt(self, limit: float, pending: Sequence[complex] = (), max_shift_sigma_nm: float = inf) -> complex:
-        """The best tilt of at most `limit` rad, for the frame that follows those `pending`.
+    @cached_property
+    def forecast(self) -> Forecast:
+        """After the frames that are under way."""
+        first = self.pending[0] if self.pending else self.optics
+        return Forecast.of(self.outlook, first).after(self.pending[self.outlook.optics is None :])
 
-        A tilt whose shift would be more uncertain than `max_shift_sigma_nm`, along its worst axis, is avoided.
+    def next_tilt(self) -> complex:
+        """The one that most lowers Σ (sigma / aim)², of those that the microscope allows and the field can hold."""
+        frame, pattern, carried = (
+            self.frames + len(self.pending),
+            self.outlook.model.config.pattern,
+            self.outlook.model.setup.carried,
+        )
+        if not frame:
+            return 0j
+        # A column that is known from earlier areas needs no ramp. Turning the candidates varies them from stop to stop.
+        turn = np.exp(1j * (carried.time_s or 0.0)) if carried else 1.0
+        limit = self._limit(self.max_tilt if carried else pattern.limit(frame))
+        tilts = limit * turn * CANDIDATES
+        ahead = self.forecast.later(
+            settings_of([self.optics], self.forecast.outlook.reference)[0], self.outlook.period_s
+        )
+        rows = ahead.rows(self._frames(np.append(tilts, limit * PATTERN[:5])))
+        # Greed alone would neglect a state that takes several frames to resolve, so a faint pattern comes too.
+        covariance, rows = ahead.given(rows[len(tilts) :], 0.1).covariance, rows[: len(tilts)]
+        shared = rows @ covariance
+        gains = shared @ ahead.targets(self.optics, self.aims).T
+        gained = (gains * np.linalg.solve(shared @ rows.mT + np.eye(rows.shape[1]), gains)).sum(axis=(1, 2))
+        return complex(tilts[gained.argmax()])
+
+    def after(
+        self, frames: int, focus_step_nm: float = 0.0, moves: Mapping[Knob, complex] | None = None
+    ) -> dict[str, Value]:
+        """The aberrations' sigmas after so many more frames, of which the first two may have a step of focus.
+
+        The knobs then make these `moves`.
         """
-        rows = self._rows(np.concatenate([pending, limit * CANDIDATES]))
-        covariance = _predicted(self._after_review(), self._first_step)
-        for each in rows[: len(pending)]:
-            covariance = _predicted(_updated(covariance, each), self._step)
-        rows = rows[len(pending) :]
-        shifts = self._noise_root @ rows[:, :2]
-        variance = np.abs(np.linalg.eigvalsh(shifts @ covariance @ shifts.mT)[:, -1])
-        allowed = variance <= max(max_shift_sigma_nm**2, FALLBACK_SIGMA_RATIO**2 * variance.min())
-        # Rounding must not carry a tilt on the rim past the limit.
-        return complex(CANDIDATES[allowed][self._best(covariance, rows[allowed])]) * limit * (1 - 1e-12)
-
-    def sigmas_after(
-        self, frames: int, with_contrast: int, limit: float, step: FocusStep = NO_STEP
-    ) -> dict[str, float]:
-        """In nm along the worse axis, after so many more frames, the first `with_contrast` of which add contrast."""
-        kalman, k = self._kalman, np.arange(min(frames, FORESEEN))
-        covariance, tilts = kalman.belief.covariance, limit * np.where(k % 3 == 2, 0.55, 1) * np.exp(2.4j * k)
-        stepped = kalman.transition(
-            self._dt, self._optics, replace(self._optics, defocus=self._optics.defocus + step.nm)
-        )
-        for at, rows in enumerate(self._rows(tilts, step.nm * (k < step.frames)) if frames > 0 else []):
-            covariance = _predicted(covariance, stepped if at in (0, step.frames) else self._step)
-            covariance = _updated(covariance, rows if at < with_contrast else rows[:2])
-        # What is left of a departure that is only noise shrinks with the variance.
-        shrunk = kalman.belief.mean * covariance.diagonal() / (kalman.belief.covariance.diagonal() + 1e-300)
-        covariance = allowing_exact(Belief(shrunk, covariance), kalman.instrument.states).covariance
-        variances = np.abs(((self._reported @ covariance) * self._reported).sum(axis=1))
-        return {name: float(variances[where].max()) ** 0.5 for name, where in self._slots.items()}
-
-    def _after_review(self) -> Reals:
-        """The covariance once the latest frames have added their contrast. Until then, their tilts would look new."""
-        kalman, covariance = self._kalman, self._kalman.belief.covariance
-        if kalman.fit and kalman.fit.batch.contrast:
-            later = kalman.samples[len(kalman.fit.batch.samples) :]
-            tilts = np.array([each.optics.probe_tilt for each in later if each.shift is not None])
-            for rows in self._rows(tilts) if len(tilts) else ():
-                covariance = _updated(covariance, rows[2:])
-        return covariance
-
-    def _rows(self, tilts: Complexes, focus_nm: Reals | float = 0.0) -> Reals:
-        """What a frame at each tilt measures of the state, in sigmas of the measurement: (tilts, numbers, states)."""
-        kalman, forward, state = self._kalman, self._kalman.instrument.forward, self._kalman.belief.mean[None]
-        settings = kalman.settings([self._optics]).repeat(len(tilts), axis=0)
-        settings[:, 0] = tilts
-        settings[:, COLUMN[Knob.DEFOCUS]] += focus_nm
-        if not (kalman.fit and kalman.fit.batch.contrast):
-            return np.linalg.inv(self._noise_root) @ forward.apparent(state, settings).jacobian[:, :2]
-        seen, series, states = (
-            forward.in_contrast(state, settings).jacobian,
-            kalman.fit.batch,
-            kalman.instrument.states,
-        )
-        shifts = np.linalg.inv(self._noise_root) @ seen[:, :2]
-        shifts[:, :, states.offsets] = 0
-        contrast = kalman.fit.frame_weights @ (seen[:, 2:14] - series.seen.jacobian.mean(axis=0))
-        return np.concatenate([shifts, contrast], axis=1)
-
-    def _best(self, covariance: Reals, rows: Reals) -> int:
-        flat = rows.reshape(-1, len(covariance))
-        later = np.linalg.solve(
-            np.eye(len(covariance)) + covariance @ (flat.T @ flat) * FRAMES_TO_COME / len(rows), covariance
-        )
-        # The cost falls by tr(Uᵀ·S⁻¹·U), with U = C·P·Wᵀ and S = C·P·Cᵀ + 1.
-        carried = (flat @ later).reshape(rows.shape)
-        useful = carried @ self._targets.T
-        return int(
-            (np.linalg.solve(carried @ rows.mT + np.eye(rows.shape[1]), useful) * useful).sum(axis=(1, 2)).argmax()
+        count = min(frames, len(PATTERN))
+        planned = self._frames(self._limit(self.max_tilt) * PATTERN[:count])
+        stepped = [replace(each, defocus=each.defocus + focus_step_nm) for each in planned[: 2 * bool(focus_step_nm)]]
+        ahead = self.forecast.after(stepped).after(planned[len(stepped) :], ceil(frames / max(1, count)))
+        return ahead.aberrations(
+            with_knobs(self.optics, {knob: self.optics[knob] + by for knob, by in (moves or {}).items()})
         )
 
+    @property
+    def focus_step_nm(self) -> float:
+        """Into underfocus, and no further than the field can hold the spread of fine detail."""
+        setup = self.outlook.model.setup
+        pixels = self.outlook.field_nm / setup.pixel_size_nm
+        return -min(LARGEST_STEP_NM, largest_defocus_nm(pixels, setup.pixel_size_nm, wavelength_nm(setup.voltage_kv)))
 
-def _predicted(covariance: Reals, step: Transition) -> Reals:
-    return step.matrix @ covariance @ step.matrix.T + step.noise
+    def _frames(self, tilts: Complexes) -> list[Optics]:
+        return [replace(self.optics, probe_tilt=tilt) for tilt in tilts.tolist()]
 
-
-def _updated(covariance: Reals, rows: Reals) -> Reals:
-    carried = rows @ covariance
-    after = covariance - carried.T @ np.linalg.solve(carried @ rows.T + np.eye(len(rows)), carried)
-    return (after + after.T) / 2
+    def _limit(self, wanted: float) -> float:
+        """No more than is allowed, and with the image well inside the field even if the estimate is a sigma off."""
+        outlook, reference = self.outlook, self.forecast.outlook.reference
+        largest = min(wanted, self.max_tilt, 1e-3 * outlook.model.config.pattern.max_tilt_mrad, outlook.ceiling)
+        radii = largest * 0.75 ** np.arange(7)[::-1]
+        tilts = np.append(0, np.outer(radii, np.exp(0.25j * np.pi * np.arange(3) * 4 / 3)))
+        found = outlook.model.forward.apparent(outlook.belief.mean[None], settings_of(self._frames(tilts), reference))
+        shifts, rows = found.value[1:, :2] - found.value[0, :2], found.jacobian[1:, :2] - found.jacobian[0, :2]
+        sizes = np.linalg.norm(shifts, axis=1) + np.sqrt(
+            np.abs((rows @ outlook.belief.covariance * rows).sum(axis=(1, 2)))
+        )
+        fitting = np.maximum.accumulate(sizes.reshape(len(radii), -1).max(axis=1)) < FIELD_SHARE * outlook.field_nm
+        return float(radii[max(0, int(fitting.sum()) - 1)])

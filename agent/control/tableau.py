@@ -12,7 +12,7 @@ from agent.control.chance import least_tolerance
 from agent.control.corrector import Corrector
 from agent.control.session import Session
 from agent.control.tableau_measurement import FRAMES, TableauMeasurement
-from agent.estimation.snapshot import Cause
+from agent.estimation.estimate import Cause
 from agent.microscope.dose import DoseSpent
 from agent.results import USUAL_NAMES, Result, Value
 from agent.zemlin import SIGN_ASSUMED, Solution

@@ -15,8 +15,8 @@ from agent.control.methods import method_named
 from agent.control.run_session import Procedure, run_session
 from agent.control.session import Job, Session
 from agent.display.remedies import cause_of
+from agent.estimation.estimate import Cause
 from agent.estimation.observation import CarriedState
-from agent.estimation.snapshot import Cause
 from agent.events import EventStream, Notice
 from agent.failures import in_words
 from agent.microscope.calibration_file import NotCalibrated

@@ -8,19 +8,16 @@ from math import degrees
 
 import numpy as np
 
-from agent.estimation.faults import FaultKind
-from agent.estimation.pipeline import Pipeline
+from agent.estimation.area import Area
+from agent.estimation.changes import Change, Kind
+from agent.estimation.checks import CHECK_THE_TILTS, far_apart, is_contradicted
+from agent.estimation.estimator import Estimator
 from agent.estimation.states import gain_of
-from agent.estimation.validity import CHECK_THE_TILTS, far_apart
 from protocols import Knob
+from tracker.contrast.imaging import OPEN
 
 NOTABLE = 3.5  # sigmas
-NOTABLE_CS = 2.0  # sigmas of the prior
 NOTABLE_ANGLE = 0.01  # rad
-CHANGES = {
-    FaultKind.STAGE_JUMP: "the image jumped at frame {}",
-    FaultKind.DISTURBANCE: "the aberrations changed at frame {}, although no knob did",
-}
 
 
 def _gain(knob: Knob, departure: complex) -> str:
@@ -40,62 +37,63 @@ WORDS: dict[str, tuple[float, Callable[[complex], str]]] = {
 }
 
 
-def instrument(pipeline: Pipeline) -> list[str]:
+def instrument(area: Area) -> list[str]:
     """Where the instrument differs from what it declares, or from its calibration."""
-    states, belief, setup = pipeline.instrument.states, pipeline.kalman.belief, pipeline.setup
-    found = [words(_departure(pipeline, name)) for name, (_, words) in WORDS.items() if name in departures(pipeline)]
+    states, belief, imaging = area.fit.window.model.states, area.fit.latest, area.imaging
+    found = [WORDS[name][1](by) for name, by in departures(area).items()]
     fifth = states.slots["c51"]
     if np.abs(belief.mean[fifth] / (belief.sigma[fifth] + 1e-9)).max() > NOTABLE:
         found.append(f"the lens has {np.linalg.norm(belief.mean[fifth]) / 1e6:.1f} mm of fifth-order coma")
-    if pipeline.contrast and pipeline.kalman.contrast:
-        imaging = pipeline.contrast.imaging
-        if (aperture := imaging.envelope.aperture) < np.inf:
-            found.append(f"an objective aperture of about {1e3 * aperture:.0f} mrad is in")
-        if abs(imaging.slope) > np.tan(np.radians(12)):
-            found.append(f"the specimen is tilted by about {degrees(np.arctan(abs(imaging.slope))):.0f}°")
-    trusted = "the focus scale" if setup.tilt_error else "the scale of the probe tilt"
+    if imaging.aperture < OPEN / 2:
+        found.append(f"an objective aperture of about {1e3 * imaging.aperture:.0f} mrad is in")
+    if abs(imaging.slope) > max(0.2, NOTABLE * imaging.slope_sigma):
+        found.append(f"the specimen is tilted by about {degrees(np.arctan(abs(imaging.slope))):.0f}°")
+    trusted = "the focus scale" if states.by_focus else "the scale of the probe tilt"
     if not states.sigma[states.slots["pixel_size"]].any():
         trusted += " and the pixel size"
     return [*(each.replace("%", " %") for each in found), f"the values take {trusted} as exact"]
 
 
-def departures(pipeline: Pipeline) -> list[str]:
+def departures(area: Area) -> dict[str, complex]:
     """The states of the instrument that are surely and notably not as their prior had them."""
-    states, sigma = pipeline.instrument.states, pipeline.kalman.belief.sigma
-    least = {name: max(size, NOTABLE * sigma[states.slots[name]][:2].max()) for name, (size, _) in WORDS.items()}
-    return [name for name, size in least.items() if abs(_departure(pipeline, name)) > size]
+    states, belief = area.fit.window.model.states, area.fit.latest
+    found = {name: complex(*(belief.mean - states.mean)[states.slots[name]][:2]) for name in WORDS}
+    least = {name: max(size, NOTABLE * belief.sigma[states.slots[name]][:2].max()) for name, (size, _) in WORDS.items()}
+    return {name: by for name, by in found.items() if abs(by) > least[name]}
 
 
-def warnings(pipeline: Pipeline) -> list[str]:
-    states, belief, nominal = pipeline.instrument.states, pipeline.kalman.belief, pipeline.setup.cs_nm
-    faults = sorted(pipeline.kalman.faults, key=lambda each: each.frame)
-    found = [CHANGES[each.kind].format(each.frame) for each in faults if each.kind in CHANGES]
-    found += filter(None, [far_apart(pipeline.frame_log)])
-    if not pipeline.tracker.modelled:
+def warnings(estimator: Estimator, area: Area) -> list[str]:
+    states, nominal, departed = estimator.model.states, estimator.model.setup.cs_nm, departures(area)
+    found = [_change(each) for _, each in sorted(estimator.changes.items()) if each.frame]
+    found += [f"another area is in view from frame {each} on" for each in estimator.areas_begun]
+    found += filter(None, [far_apart(estimator.log)])
+    if is_contradicted(area):
         found.append(
-            "the contrast does not follow the thin-specimen model, so only shifts were used, with a plain template; "
+            "the contrast does not follow the lens, so the estimate rests on the shifts; "
             "check the pixel size and the voltage, or move to a thinner area"
         )
-    if pipeline.contrast_ruled_out:
+    if (ceiling := estimator.log.tilt_ceiling(failures=2)) < np.inf:
         found.append(
-            "the contrast contradicts the shifts, so only the shifts were used; check the pixel size and the voltage"
+            f"frames at large tilts were flagged, so the tilts were held to {1e3 * ceiling:.1f} mrad; "
+            "check the pivot points and the objective aperture"
         )
-    if "tilt_angle" in departures(pipeline) and (angle := abs(_departure(pipeline, "tilt_angle"))) > NOTABLE_ANGLE:
+    if (angle := abs(departed.get("tilt_angle", 0))) > NOTABLE_ANGLE:
         found.append(f"the tilts are turned by {degrees(angle):.1f}° against the camera's axes")
-    (cs_nm,), (sigma,) = belief.mean[states.slots["c40"]], states.sigma[states.slots["c40"]]
-    if nominal is not None and abs(cs_nm - nominal) > NOTABLE_CS * sigma:
+    (cs_nm,), (sigma,) = area.fit.latest.mean[states.slots["c40"]], states.sigma[states.slots["c40"]]
+    if nominal is not None and abs(cs_nm - nominal) > 2 * sigma:
         found.append(f"Cs comes out at {cs_nm / 1e6:.2f} mm, not {nominal / 1e6:.2f} mm. {CHECK_THE_TILTS}")
-    if pipeline.setup.tilt_error and (
-        stale := [WORDS[name][1](_departure(pipeline, name)) for name in departures(pipeline)]
-    ):
-        parts = "; ".join(stale).replace("%", " %")
+    # A calibration has sigmas of its own, and is out of date only beyond them.
+    stale = [name for name, by in departed.items() if abs(by) > NOTABLE * states.sigma[states.slots[name]][:2].max()]
+    if states.by_focus and stale:
+        parts = "; ".join(WORDS[name][1](departed[name]) for name in stale).replace("%", " %")
         found.append(f"the calibration is no longer true, so run `tiltloop calibrate` again. Against it, {parts}")
     return found
 
 
-def _departure(pipeline: Pipeline, name: str) -> complex:
-    states = pipeline.instrument.states
-    return complex(*(pipeline.kalman.belief.mean - states.mean)[states.slots[name]][:2])
+def _change(change: Change) -> str:
+    if change.kind is Kind.STAGE_JUMP:
+        return f"the image jumped at frame {change.frame}"
+    return f"the aberrations changed at frame {change.frame}, by more than any knob explains"
 
 
 def _large(departure: complex) -> str:

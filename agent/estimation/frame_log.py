@@ -1,93 +1,61 @@
-"""What became of each frame."""
+"""What became of each frame. It is the one place that says whether a frame is good."""
 
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
-from math import sqrt
+from collections.abc import Iterable
 
-from msgspec import UNSET
+from msgspec.structs import replace
 
-from agent.results import FrameResult
-from protocols import Optics
-from protocols.arrays import Reals
-from tracker.flags import MismatchKind
-from tracker.match import Match, Mismatch
+from agent.estimation.observation import Observation
+from agent.results import FrameResult, pair
 
+RECENT = 60  # frames: the checks look no further back, so their cost does not grow
+NO_PEAK = "no correlation peak: the specimen is out of view, or has too little contrast"
+DARK = "it is far darker than the other frames: the tilted beam may have missed the aperture"
 RULED_OUT = "the filter rules out its shift: the beam had not settled, or the stage shook"
-
-
-@dataclass
-class FrameRecord:
-    time_s: float
-    optics: Optics
-    found: Match | Mismatch
-    exposed: bool = True  # as it was asked for
-    outlier: bool = False
-    residual: Reals | None = None
-
-    @property
-    def tilt(self) -> complex:
-        return self.optics.probe_tilt
-
-    @property
-    def reason(self) -> str | None:
-        """Why it is flagged, if it is."""
-        return self.found.reason if isinstance(self.found, Mismatch) else RULED_OUT if self.outlier else None
+CONTRADICTED = "it is one of several that together contradict their tilts"
+OTHER_SPECIMEN = "it does not show the specimen of the other frames"
 
 
 class FrameLog:
-    def __init__(self, pixel_size_nm: float) -> None:
-        self._pixel_nm = pixel_size_nm
-        self.entries: list[FrameRecord] = []
-        self.begun_at = 0  # the measurement began again at this frame, without the earlier ones
+    def __init__(self) -> None:
+        self.entries: list[FrameResult] = []
 
-    def good(self, since: int = 0) -> list[Match]:
-        return [each.found for each in self.entries[since:] if isinstance(each.found, Match) and not each.outlier]
+    def open(self, observation: Observation) -> None:
+        x, y = pair(1e3 * observation.optics.probe_tilt)
+        self.entries.append(FrameResult(len(self.entries), observation.time_s, x, y))
+
+    def note(self, index: int, **fields: object) -> None:
+        self.entries[index] = replace(self.entries[index], **fields)
+
+    def flag(self, indices: Iterable[int], reason: str | None) -> None:
+        for index in indices:
+            self.note(index, flagged=reason is not None, reason=reason)
+
+    @property
+    def recent(self) -> list[FrameResult]:
+        return self.entries[-RECENT:]
 
     def flagged_in_a_row(self) -> int:
         """At the end."""
-        entries = self.entries[self.begun_at :]
-        return next((k for k, each in enumerate(reversed(entries)) if not each.reason), len(entries))
+        recent = self.recent
+        return next((k for k, each in enumerate(reversed(recent)) if not each.flagged), len(recent))
 
-    def commonest_reason(self, since: int = 0) -> str:
-        return self.commonest_flag(since)[0]
+    def tilt_ceiling(self, failures: int = 1) -> float:
+        """In rad. A beam that leaves the view, or an aperture, spoils the large tilts only."""
+        matched = [size_of_tilt(each) for each in self.recent if each.peak]
+        good = max(matched, default=0.0)
+        failed = (size_of_tilt(each) for each in self.recent[-20:] if each.reason in (NO_PEAK, DARK))
+        beyond = [each for each in failed if each > 1.05 * good]
+        least = min(beyond) if len(beyond) >= failures else float("inf")
+        return max(0.4 * least, (good * least) ** 0.5 if good else 0.0)
 
-    def commonest_flag(self, since: int = 0) -> tuple[str, MismatchKind]:
-        """Returns its reason and its kind, among the frames from `since` on. The reason is empty if none is flagged."""
-        flags = Counter(
-            (each.reason, each.found.kind if isinstance(each.found, Mismatch) else MismatchKind.OTHER)
-            for each in self.entries[since:]
-            if each.reason
-        )
-        return flags.most_common(1)[0][0] if flags else ("", MismatchKind.OTHER)
 
-    def flag_all(self, reason: str) -> None:
-        """Flag every frame that the tracker found."""
-        for each in self.entries:
-            if isinstance(each.found, Match):
-                each.found = Mismatch(each.reason or reason, each.found.peak)
+def size_of_tilt(frame: FrameResult) -> float:
+    return 1e-3 * abs(complex(frame.tilt_x_mrad, frame.tilt_y_mrad))
 
-    def result(self, index: int) -> FrameResult:
-        """Shifts count from the first good frame."""
-        entry = self.entries[index]
-        found, reason = entry.found, entry.reason
-        measured: dict[str, float] = {}
-        if isinstance(found, Match):
-            good = (each.found for each in self.entries if isinstance(each.found, Match) and not each.outlier)
-            shift = (found.shift - next(good, found).shift) * self._pixel_nm
-            sigma = sqrt(float(found.precision.covariance.trace()) / 2) * self._pixel_nm
-            measured = {"shift_x_nm": shift.real, "shift_y_nm": shift.imag, "sigma_nm": sigma}
-            if entry.residual is not None:
-                measured["residual_x_nm"], measured["residual_y_nm"] = entry.residual.tolist()
-        return FrameResult(
-            index=index,
-            time_s=entry.time_s,
-            tilt_x_mrad=1e3 * entry.tilt.real,
-            tilt_y_mrad=1e3 * entry.tilt.imag,
-            peak=found.peak,
-            flagged=reason is not None,
-            reason=reason,
-            ctf_nm=UNSET,  # only a finished fit gives it
-            **measured,
-        )
+
+def commonest_reason(frames: Iterable[FrameResult]) -> str:
+    reasons = Counter(each.reason for each in frames if each.reason)
+    return reasons.most_common(1)[0][0] if reasons else ""

@@ -32,6 +32,7 @@ class CarriedState:
     pause_s: float = 0.0  # since then, by the agent's clock
     stage_moved: bool = False  # so little is known of the specimen's height
     focus_moved_nm: float = 0.0  # by someone else, since then
+    envelopes: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

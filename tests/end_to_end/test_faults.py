@@ -94,7 +94,7 @@ def after_first_correction(rig, kind):
     return EventStream([strike])
 
 
-@pytest.mark.parametrize(("frames", "status"), [(120, "no_estimate"), (12, "not_converged")])
+@pytest.mark.parametrize(("frames", "status"), [(120, "no_estimate"), (8, "not_converged")])
 def test_a_correction_that_no_frame_could_check_is_taken_back(rig, frames, status):
     result = rig.align(replace(WIDE, limits=Limits(frames)), after_first_correction(rig, "specimen_lost"))
     assert (result.status, result.aberrations) == (status, {})

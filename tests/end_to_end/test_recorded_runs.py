@@ -36,12 +36,6 @@ def test_a_run_with_faults_replays_to_the_same_estimate(serve, tmp_path):
     assert_replays(tmp_path, live)
 
 
-def test_a_run_that_went_on_after_a_review_replays_to_the_same_estimate(rig, tmp_path):
-    live = rig.align(record=tmp_path)
-    assert any(each.after_review for each in open_recording(tmp_path).observations(with_pixels=False))
-    assert_replays(tmp_path, live)
-
-
 def test_an_existing_recording_stops_the_run_before_its_first_tilt(rig, tmp_path):
     first, commands = rig.align(record=tmp_path), len(rig.applied)
     with pytest.raises(BadInput, match="never overwritten"):

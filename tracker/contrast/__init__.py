@@ -1,1 +1,1 @@
-"""Aberrations from the way that contrast changes between frames, with every frame's shift left free."""
+"""What frames of one area say of each other: their shifts, and the aberrations that their contrast shows."""

@@ -1,23 +1,23 @@
-"""Frames cut into four overlapping tiles that follow the specimen, and the tiles' Fourier coefficients."""
+"""Frames cut into tiles that cover them and follow the specimen, and the tiles' Fourier coefficients."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
 
 import numpy as np
 
-from protocols.arrays import Complexes, Indices, Pixels, Reals
-from tracker.defects import filled, remove_spikes
+from protocols.arrays import Complexes, Reals
+from tracker.contrast.image import taper
+from tracker.contrast.phase import Sampling, shapes
 from tracker.fourier import Transform, fast_size
-from tracker.reducer import centre
 
-MOST_SIDE = 640  # binned pixels: it bounds the time and the memory, whatever the camera
-FINEST_NM = 0.16  # a large frame is binned up to this pixel; specimens have little contrast at finer scales
-TAPER = 1 / 16  # of the field, at its edge; tiles overlap by twice this
-HIGHEST = 0.48  # cycles per binned pixel
-SLOWEST_CYCLES = 4  # per tile; anything slower is illumination
-RINGS = 40
-LEAST_COVER = 0.3  # of a tile: a frame that shows less of it is left out there
+TILE, MOST_ACROSS = 300, 6  # the usual side of a tile in pixels, and the most tiles along one axis
+# In cycles per pixel. Coarser contrast comes from thickness and diffraction, which the model lacks.
+BAND_EDGES = np.array([0.035, 0.065, 0.1, 0.15, 0.21, 0.28, 0.35, 0.42, 0.49])
+RADII = (BAND_EDGES[1:] + BAND_EDGES[:-1]) / 2
+MOST_IN_BAND = 48_000  # coefficients, over all tiles
 
 
 def largest_defocus_nm(field_px: float, pixel_size_nm: float, wavelength_nm: float) -> float:
@@ -25,95 +25,81 @@ def largest_defocus_nm(field_px: float, pixel_size_nm: float, wavelength_nm: flo
     return field_px * pixel_size_nm**2 / wavelength_nm / 2
 
 
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A ring of frequencies in random order, so that the first few are a fair sample of it."""
+
+    frequency: Complexes
+    shapes: Reals
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """Of one frame. Places on the specimen count in pixels from the middle of the area's first frame."""
+
+    spectra: Sequence[Complexes]  # for each band: (tiles, frequencies)
+    power: Reals  # of all tiles together, on the whole grid of frequencies
+    offset: complex  # the whole pixels by which the tiles have followed the specimen
+    windows: Sequence[tuple[Reals, Reals]]  # along y and along x: each tile's first place, and its window
+
+
 class Tiling:
-    """For frames of one shape. Lengths are in binned pixels, and frequencies stand in order of their radius."""
+    """For images of one shape. Use it from one thread."""
 
-    def __init__(self, shape: tuple[int, ...], pixel_size_nm: float) -> None:
-        self.binning = max(1, min(int(FINEST_NM / pixel_size_nm), min(shape) // 512))
-        self.pixel_size_nm = pixel_size_nm * self.binning
-        rows, columns = (min(side // self.binning, MOST_SIDE) for side in shape)
-        self.field = rows, columns
-        self._tile = tall, wide = fast_size(int(rows * (0.5 + TAPER))), fast_size(int(columns * (0.5 + TAPER)))
-        self._windows = [_windows(side, tile) for side, tile in zip(self.field, self._tile, strict=True)]
-        self._transform = Transform(self._tile, forward=True, reused=False)
-        frequency = np.fft.rfftfreq(wide) + 1j * np.fft.fftfreq(tall)[:, None]
-        # A camera's rows and columns put their pattern on the axes.
-        used = (frequency.real * frequency.imag != 0) & (abs(frequency) >= SLOWEST_CYCLES / min(self._tile))
-        places = np.flatnonzero(used & (abs(frequency) <= HIGHEST))
-        self._places = places[np.argsort(abs(frequency).ravel()[places], kind="stable")]
-        self.frequency: Complexes = frequency.ravel()[self._places]
-        self.radius: Reals = abs(self.frequency)
-        self.ring: Indices = (self.radius / HIGHEST * min(RINGS, min(self._tile) / 4)).astype(np.intp)
-        # Tapers and overlaps make coefficients share their noise, which raises a sum's variance by this factor.
-        self.redundancy = float(np.prod([_redundancy(*each) for each in zip(self._windows, self.field, strict=True)]))
+    def __init__(self, shape: tuple[int, ...], sampling: Sampling) -> None:
+        self.sampling, self.shape = sampling, shape
+        self.grid = rows, columns = tuple(
+            int(np.clip(round(side / TILE), min(2, side // 64) or 1, MOST_ACROSS)) for side in shape
+        )
+        self._steps = shape[0] // rows, shape[1] // columns
+        tall, wide = fast_size(self._steps[0]), fast_size(self._steps[1])
+        self._transform = Transform((tall, wide), forward=True, reused=False)
+        self.frequency: Complexes = np.fft.rfftfreq(wide) + 1j * np.fft.fftfreq(tall)[:, None]
+        frequency, rng = self.frequency.ravel(), np.random.default_rng(0)
+        radius = np.abs(frequency) * (frequency.real * frequency.imag != 0)  # the axes hold the camera's own pattern
+        rings = (np.flatnonzero((radius >= low) & (radius < high)) for low, high in pairwise(BAND_EDGES))
+        self._places = [rng.permutation(each)[: MOST_IN_BAND // (rows * columns)] for each in rings]
+        self.bands = [Band(frequency[each].astype(np.complex64), shapes(frequency[each])) for each in self._places]
 
-    def reduced(self, pixels: Pixels) -> Reals:
-        """The centre of a frame, binned and without defects, as its departure from its own level."""
-        (rows, columns), binning = self.field, self.binning
-        pixels = centre(pixels, (rows * binning, columns * binning))
-        pixels = pixels if np.isfinite(pixels).all() else filled(pixels)
-        image = pixels.reshape(rows, binning, columns, binning).sum(axis=1, dtype=float).sum(axis=2)
-        remove_spikes(image)
-        mean, spread = image.mean(), image.std() or 1.0
-        relative: Reals = ((image - mean) / (mean if mean > spread / 2 else spread)).astype(np.float32)
-        return relative
+    def cut(self, image: Reals, shift: complex) -> Tiles:
+        """`shift` is the frame's, in pixels. A tile that has left the view is replaced by the one that has entered."""
+        offset = complex(round(shift.real), round(shift.imag))
+        down, across = self._along(0, int(offset.imag)), self._along(1, int(offset.real))
+        transform, spectra = self._transform, []
+        for (rows, wy), (columns, wx) in product(down[2], across[2]):
+            transform.image[:] = 0
+            part = transform.image[rows[1], columns[1]]
+            np.multiply(image[rows[0], columns[0]], wx, out=part)
+            part *= wy[:, None]
+            transform.execute()
+            spectra.append(transform.spectrum.ravel().copy())
+        whole = np.array(spectra)
+        power = np.square(np.abs(whole)).sum(axis=0).reshape(self.frequency.shape)
+        return Tiles([whole.take(each, axis=1) for each in self._places], power, offset, [down[:2], across[:2]])
 
-    def spectra(self, images: Sequence[Reals], offsets: Sequence[complex]) -> tuple[Complexes, Reals, Complexes]:
-        """Each image is read `offset` whole pixels further on. Returns spectra, weights and centres.
+    def in_common(self, frames: Sequence[Tiles]) -> tuple[Reals, Complexes]:
+        """How alike the frames' windows on the specimen are, (frames, frames, tiles), and where each tile lies."""
+        shares, middles = [], []
+        for axis, side in enumerate(self.shape):
+            starts, windows = (np.array([each.windows[axis][part] for each in frames]) for part in (0, 1))
+            shares.append(np.einsum("kti,lti->klt", windows, windows) * (starts[:, None] == starts))
+            middles.append(starts[-1] + np.square(windows[-1]) @ np.arange(windows.shape[2]) - side / 2)
+        overlap = shares[0][..., None] * shares[1][..., None, :]
+        return overlap.reshape(len(frames), len(frames), -1), (middles[1] + 1j * middles[0][:, None]).ravel()
 
-        Each is by tile and frame. A weight is 1 for a tile that lies wholly in its frame, and a
-        centre is that of the part that does.
-        """
-        spectra = np.zeros((len(_CORNERS), len(images), len(self.frequency)), np.complex64)
-        weights, centres = np.zeros(spectra.shape[:2], np.float32), np.zeros(spectra.shape[:2], complex)
-        for k, (image, offset) in enumerate(zip(images, offsets, strict=True)):
-            down, across = (self._parts(axis, int(by)) for axis, by in enumerate((offset.imag, offset.real)))
-            for j, (y, x) in enumerate(_CORNERS):
-                (rows, wy, cover_y, noise_y, cy), (columns, wx, cover_x, noise_x, cx) = down[y > 0], across[x > 0]
-                centres[j, k] = complex(cx, cy)
-                if (cover := cover_y * cover_x) >= LEAST_COVER:
-                    tile = image.take(rows, axis=0).take(columns, axis=1)
-                    tile -= wy @ tile @ wx / (wy.sum() * wx.sum())
-                    np.multiply(tile * (wy[:, None] / np.float32(cover)), wx, out=self._transform.image)
-                    self._transform.execute()
-                    spectra[j, k] = self._transform.spectrum.ravel()[self._places]
-                    # The noise is scaled up, and the missing part of the specimen is about as much noise again.
-                    weights[j, k] = 1 / (2 * noise_y * noise_x / cover**2 - 1)
-        return spectra, weights, centres
+    def in_view(self, values: Reals, frame: Tiles) -> Reals:
+        """A value for each tile, by rows and columns as the tiles lie in this frame."""
+        return values.reshape(self.grid)[np.ix_(*(np.argsort(starts) for starts, _ in frame.windows))]
 
-    def _parts(self, axis: int, offset: int) -> list[tuple[Indices, Reals, float, float, float]]:
-        """Along one axis, for both tiles: pixels, window, the shares of signal and noise that it keeps, centre."""
-        side, tile, parts = self.field[axis], self._tile[axis], []
-        for start, window in zip((0, side - tile), self._windows[axis], strict=True):
-            places = np.arange(tile) + start
-            inside = np.minimum(1, _edge(places + offset, side) / _edge(places, side)).astype(np.float32)
-            kept = window * inside
-            cover = float(kept @ window)
-            middle = float(kept * window @ places) / max(cover, 1e-9) - (side - 1) / 2
-            parts.append(((places + offset).clip(0, side - 1), kept, cover, float(kept @ kept), middle))
-        return parts
-
-
-_CORNERS = ((-1, -1), (-1, 1), (1, -1), (1, 1))
-
-
-def _edge(places: Indices, side: int) -> Reals:
-    taper: Reals = (
-        np.sin(np.pi / 2 * np.clip(np.minimum(places + 0.5, side - 0.5 - places) / (TAPER * side), 0, 1)) ** 2
-    )
-    return taper
-
-
-def _windows(side: int, tile: int) -> tuple[Reals, Reals]:
-    """Of unit norm. Where the two overlap, their squares add up to a constant."""
-    places = np.arange(tile)
-    window = _edge(places, side) * np.sin(np.pi / 2 * np.minimum(1, (tile - 0.5 - places) / (2 * tile - side)))
-    window = (window / np.linalg.norm(window)).astype(np.float32)
-    return window, window[::-1]
-
-
-def _redundancy(windows: tuple[Reals, Reals], side: int) -> float:
-    tile, weight = len(windows[0]), np.zeros(side)
-    weight[:tile] += windows[0] ** 2
-    weight[-tile:] += windows[1] ** 2
-    return float(2 * tile * (weight @ weight) / weight.sum() ** 2)
+    def _along(self, axis: int, offset: int) -> tuple[Reals, Reals, list[tuple[tuple[slice, slice], Reals]]]:
+        """Each tile's first place and window, and then its pixels in the frame and in the tile, with their window."""
+        side, step, count = self.shape[axis], self._steps[axis], self.grid[axis]
+        starts = (np.arange(count) * step + offset + step // 2) % (count * step) - step // 2
+        inside = np.arange(step, dtype=float)
+        windows = taper(inside, step, step / 6) * taper(starts[:, None] + inside, side, step / 8)
+        windows /= np.linalg.norm(windows, axis=1, keepdims=True)
+        parts = []
+        for start, window in zip(starts.tolist(), windows, strict=True):
+            kept = slice(max(0, -start), min(step, side - start))
+            parts.append(((slice(start + kept.start, start + kept.stop), kept), window[kept]))
+        return (starts - offset).astype(float), windows, parts

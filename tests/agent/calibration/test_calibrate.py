@@ -19,7 +19,7 @@ from agent.control.methods import method_named
 from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.control.watch import WatchLoop
-from agent.estimation.conclusion import add_frames
+from agent.estimation.result import add_frames
 from agent.events import EventStream, Finished, Notice
 from agent.microscope.calibration_file import Calibrations, load_calibrations
 from agent.microscope.restore import restore_optics

@@ -6,7 +6,7 @@ import pytest
 from agent.config import Config
 from agent.control.chance import chance_outside, least_tolerance
 from agent.control.corrector import Corrector
-from agent.estimation.snapshot import Gain
+from agent.estimation.estimate import Gain
 from agent.results import Value
 from protocols import Knob
 

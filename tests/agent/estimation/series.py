@@ -21,7 +21,7 @@ class Series:
         tilts = self.tilts if tilts is None else tilts
         known = {
             "voltage_kv": self.scenario.beam.voltage_kv,
-            "pixel_size_nm": self.scenario.camera.pixel_size_nm,
+            "pixel_size_nm": self.scenario.camera.pixel_size_nm * (1 + self.scenario.camera.pixel_size_error),
             "cs_mm": 2.7,
             "times_s": self.times_s,
         }
@@ -52,9 +52,13 @@ def expose(
     """A ramped spiral, with one tilt in `every` at half the radius."""
     camera = Camera(**{"shape": (256, 256)} | (camera or {}))
     scenario = Scenario(1, specimen, paced=False, start=Start(c20_nm=c20_nm), camera=camera, **scenario)
-    microscope, k = VirtualMicroscope(scenario), np.arange(count)
-    tilts = max_tilt * np.minimum(1, k / ramp) * np.where(k % every == 2, 0.5, 1) * np.exp(1j * turn * k)
-    frames, times_s, shifts_nm = [], [], []
+    k = np.arange(count)
+    radii = max_tilt * np.minimum(1, k / ramp) * np.where(k % every == 2, 0.5, 1)
+    return series_of(scenario, radii * np.exp(1j * turn * k))
+
+
+def series_of(scenario, tilts):
+    microscope, frames, times_s, shifts_nm = VirtualMicroscope(scenario), [], [], []
     for tilt in tilts:
         microscope.apply(replace(microscope.read(), probe_tilt=complex(tilt)))
         microscope.wait(microscope.describe().settle_s)

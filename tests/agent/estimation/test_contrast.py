@@ -50,7 +50,7 @@ def test_a_wrong_pixel_size_is_measured_and_named(series):
     ("trouble", "said"),
     [
         ({"sample": Sample(tilt_deg=40, tilt_azimuth_deg=25)}, r"tilted by about (39|40|41)°"),
-        ({"lens": Lens(aperture_mrad=11)}, "aperture of about 11 mrad"),
+        ({"lens": Lens(aperture_mrad=10)}, "aperture of about 10 mrad"),
         ({"camera": CAMERA | {"anisotropy": 0.02}}, r"differs by (1\.9|2\.[01]) %"),  # one sigma is 0.17 %
     ],
     ids=["tilted stage", "aperture", "anisotropy"],

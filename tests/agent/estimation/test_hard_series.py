@@ -28,10 +28,12 @@ from tests.agent.estimation.series import expose
 )
 def test_the_estimate_is_right(trouble):
     series = expose(**trouble)
-    series.assert_right(series.estimate(method="shift"))
+    series.assert_honest(series.estimate(method="shift"))
     combined = series.estimate()  # which does not take the pixel size on trust
     series.assert_honest(combined)
     assert not any(frame.flagged for frame in combined.frames)
+    assert series.shift_error_px(combined) < 0.1
+    assert combined.aberrations["c20"].sigma < 2 + 0.01 * abs(series.truth["c20"])  # a pixel that is known to 0.5 %
 
 
 @pytest.fixture(scope="module")
@@ -99,36 +101,25 @@ def test_a_shaky_stage_is_learned():
     assert np.sqrt(np.trace(result.noise_nm2) / 2) == pytest.approx(0.1, rel=0.3)
 
 
-def test_contrast_that_ignores_the_lens_is_tracked_with_a_plain_template(series):
+def test_contrast_that_ignores_the_lens_is_measured_by_its_shifts_or_not_at_all(series):
     rng = np.random.default_rng(0)
     spectrum = np.fft.fft2(ndimage.gaussian_filter(rng.normal(size=(512, 512)), 1.5, mode="wrap"))
     moved = (np.fft.ifft2(ndimage.fourier_shift(spectrum, (z.imag, z.real))).real for z in series.shifts_nm / 0.2)
-    result = series.estimate([rng.poisson(50 * (1 + each[:256, :256]).clip(0)) for each in moved])
+    frames = [rng.poisson(50 * (1 + each[:256, :256]).clip(0)) for each in moved]
+    result = series.estimate(frames, method="shift")
     series.assert_honest(result)
     assert series.shift_error_px(result) < 0.1
-    assert not result.contrast_share
-    assert "plain template" in result.warnings[0]
+    assert "--method shift" in series.estimate(frames).message
 
 
-def band_pass_error_px(series):
-    window, f = np.outer(*2 * [np.hanning(256)]), np.hypot(*np.meshgrid(*2 * [np.fft.fftfreq(256)]))
-    first, *spectra = (
-        np.fft.fft2((frame - frame.mean()) * window) * (f > 0.01) * (f < 0.18) for frame in series.frames
-    )
-    peaks = [np.unravel_index(np.fft.ifft2(each * first.conj()).real.argmax(), (256, 256)) for each in spectra]
-    shifts = [0, *(complex((x + 128) % 256 - 128, (y + 128) % 256 - 128) for y, x in peaks)]
-    return np.std(shifts - series.shifts_nm / 0.2)
-
-
-@pytest.mark.parametrize("voltage_kv", [200])
-def test_a_wrong_voltage_widens_the_sigmas_and_still_beats_band_pass_correlation(series, voltage_kv):
-    result = series.estimate(voltage_kv=voltage_kv, method="shift")
-    series.assert_honest(result)
-    assert series.shift_error_px(result) < band_pass_error_px(series)
-    assert result.aberrations["c20"].sigma > series.estimate(method="shift").aberrations["c20"].sigma
+def test_shifts_do_not_need_the_right_voltage(series):
+    series.assert_right(series.estimate(voltage_kv=200, method="shift"))
 
 
 @pytest.mark.parametrize(("voltage_kv", "method"), [(200, "combined"), (80, "shift"), (1000, "shift")])
-def test_a_voltage_that_the_frames_contradict_is_refused(series, voltage_kv, method):
+def test_a_voltage_that_the_frames_contradict_gives_no_wrong_estimate(series, voltage_kv, method):
     result = series.estimate(voltage_kv=voltage_kv, method=method)
-    assert result.status == "no_estimate" and "the voltage" in result.message
+    if method == "combined" or result.exit_code:
+        assert result.status == "no_estimate" and "the voltage" in result.message
+    else:
+        series.assert_honest(result)

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from agent.estimation.windowed_filter import WindowedFilter
 from protocols import BadInput
 from sim import Fault
 from tests.agent.estimation.series import expose
@@ -19,11 +18,11 @@ def assert_refused(result, cause):
     assert cause in result.message
 
 
-@pytest.mark.parametrize(("gain_error", "cause"), [(0, "out of view"), (0.2, "no specimen in view")])
-def test_vacuum_gives_flags_and_no_estimate(gain_error, cause):
+@pytest.mark.parametrize("gain_error", [0, 0.2])
+def test_vacuum_gives_flags_and_no_estimate(gain_error):
     result = expose("vacuum", camera={"gain_error": gain_error}).estimate()
-    assert_refused(result, cause)
-    assert all(frame.flagged for frame in result.frames)
+    assert_refused(result, "out of view")
+    assert result.cause == "no_specimen" and all(frame.flagged for frame in result.frames)
 
 
 def test_an_opaque_field_gives_no_estimate(series):
@@ -67,21 +66,16 @@ def test_wrong_tilts_are_not_made_to_fit_by_leaving_out_all_but_the_outer_ring(s
         assert_refused(series.estimate(tilts=tilts), "Check that the tilts")
 
 
-@pytest.mark.parametrize(("scale", "cause"), [(0.8, "wrong_tilts"), (1, "too_few_frames")])
-def test_many_frames_that_leave_the_fit_no_freedom_point_to_the_tilts(series, monkeypatch, scale, cause):
-    """Where the fit of wrong tilts ends depends on rounding, so that end is imposed here."""
-    monkeypatch.setattr(WindowedFilter, "freedom", 1.0)
-    result = series.estimate(tilts=scale * series.tilts)
-    assert_refused(result, "Check that the tilts")
-    assert result.cause == cause
-
-
 def test_reversed_tilts_are_noticed_with_no_nominal_cs_too(series):
     assert_refused(series.estimate(tilts=-series.tilts, cs_mm=None), "reversed")
 
 
-def test_tilts_along_one_line_do_not_determine_astigmatism():
-    assert_refused(expose(turn=np.pi).estimate(), "several directions")
+def test_tilts_along_one_line_do_not_determine_astigmatism_by_shifts():
+    series = expose(turn=np.pi, count=12)
+    by_shifts, with_rings = series.estimate(method="shift"), series.estimate()
+    series.assert_honest(by_shifts)
+    series.assert_honest(with_rings)
+    assert by_shifts.aberrations["c22"].sigma > 50 > 5 * with_rings.aberrations["c22"].sigma
 
 
 def test_times_in_milliseconds_widen_the_sigmas_and_are_pointed_out(series):
@@ -90,15 +84,27 @@ def test_times_in_milliseconds_widen_the_sigmas_and_are_pointed_out(series):
     assert "times are in seconds" in result.warnings[0]
 
 
-@pytest.mark.parametrize("step_s", [1e4, 1e9])
-def test_a_drift_beyond_floating_point_is_bad_input(series, tmp_path, step_s):
+def test_times_in_nanoseconds_are_pointed_out(series):
+    assert_refused(series.estimate(times_s=1e8 * np.arange(30)), "times are in seconds")
+
+
+def test_a_drift_beyond_floating_point_is_bad_input(series, tmp_path):
     (config := tmp_path / "config.toml").write_text("model.drift_order = 9")
     with pytest.raises(BadInput, match="orders of magnitude"):
-        series.estimate(times_s=step_s * np.arange(30), config=config)
+        series.estimate(times_s=1e4 * np.arange(30), config=config)
 
 
-def test_four_frames_are_too_few():
-    assert_refused(expose(count=4).estimate(), "too few")
+def test_two_frames_are_too_few_and_three_are_enough():
+    assert_refused(expose(count=2, ramp=1).estimate(), "too few")
+    series = expose(count=3, ramp=1)
+    series.assert_honest(series.estimate())
+
+
+@pytest.mark.parametrize("method", ["combined", "shift"])
+@pytest.mark.parametrize("count", [4, 30])
+def test_frames_whose_rows_are_flipped_against_the_tilts_give_no_estimate(series, method, count):
+    part = series if count == 30 else expose(count=count, ramp=1)
+    assert part.estimate([frame[::-1] for frame in part.frames], method=method).status == "no_estimate"
 
 
 @pytest.mark.parametrize(

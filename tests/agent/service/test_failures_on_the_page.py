@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from agent.config import Config, Limits, Watch
 from agent.display.remedies import REMEDIES
-from agent.estimation.snapshot import Cause
+from agent.estimation.estimate import Cause
 from agent.events import Finished
 from agent.report import write_report
 from agent.results import KnobChange, Outcome, Result

@@ -5,9 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
+from typing import TYPE_CHECKING
 
 from agent.results import Value
 from protocols import Knob, Optics
+
+if TYPE_CHECKING:
+    from agent.estimation.dynamics import ColumnModel
+    from agent.estimation.regression import Levels
+    from agent.estimation.states import Belief
+    from protocols.arrays import Reals
 
 
 class Cause(StrEnum):
@@ -40,27 +47,39 @@ class Gain:
 
     direct: complex = 1
     mirror: complex = 0
-    along_last: complex = 1  # its effect over its move, in the direction of the last one
-    sigma: float = 0.0  # of that
+    shown: bool = False  # by a calibration, or by frames on both sides of a move
 
     def move_for(self, effect: complex) -> complex:
         direct, mirror = self.direct, self.mirror
         return (direct.conjugate() * effect - mirror * effect.conjugate()) / (abs(direct) ** 2 - abs(mirror) ** 2)
 
 
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What further frames can be foreseen from."""
+
+    model: ColumnModel
+    belief: Belief  # at the latest good frame
+    reference: Optics  # the knobs that its aberrations are for
+    optics: Optics | None  # of that frame; None before the first
+    levels: Levels
+    period_s: float
+    field_nm: float
+    ceiling: float  # the largest tilt to try, where frames at large tilts have failed
+    sigmas_nm: Reals  # of a frame's shift, defocus, astigmatism and coma, against the earlier frames'
+    rings: bool  # defocus and astigmatism are also measured in themselves
+    noise_is_known: bool
+
+
 @dataclass(frozen=True)
-class Snapshot:
+class Estimate:
     frames: int
     optics: Optics  # of the latest frame
-    aberrations: Mapping[str, Value]  # about the standing tilt, with those knobs
+    aberrations: Mapping[str, Value]  # about the standing tilt, with those knobs; empty until two frames match
     doubt: Doubt | None
-    reviewed: bool  # it rests on a fit of all the frames. Control acts on no other
-    frames_since_change: (
-        int  # good frames since the last correction or unannounced change; 0 if the latest one is flagged
-    )
+    frames_since_change: int  # good frames since the last move or unannounced change; 0 if the latest is flagged
+    frames_in_doubt: int  # in a row, flagged ones included
+    outlook: Outlook
     gains: Mapping[Knob, Gain] = field(default_factory=dict)
-    contrast_share: Mapping[str, float] = field(default_factory=dict)
-    # Without the errors that every measurement of this method shares, if it can tell.
-    repeatable: Mapping[str, Value] | None = None
-    begun_at: int = 0  # the frame at which the measurement began again, if it did
-    final: bool = False  # more frames with these knobs would add nothing
+    drift_nm_s: Value | None = None
+    changed_unannounced: bool = False  # the lens, at the latest frame

@@ -1,0 +1,63 @@
+"""What a real specimen's contrast has that the model of a thin, weak one lacks, as sources of noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from agent.estimation.dynamics import Inputs
+from agent.estimation.links import USUAL_TILT
+from agent.estimation.smoother import IGNORED
+from agent.estimation.states import AMPLITUDE_CONTRAST, Belief
+from agent.estimation.window import Window
+from protocols.aberrations import USABLE_CS_NM, components
+from protocols.arrays import Reals
+from tracker.contrast.phase import COMA, DEFOCUS, NYQUIST, ORDER, ORDERS, Sampling
+
+CONTRAST_RAD = 0.005  # the nominal error of each term, at the frequency that says most. Its level is learned
+IGNORED_RAD = 1.0  # that error for the method `shift`, in which the contrast only serves to measure the shifts
+OFF_CENTRE = 0.05  # of the thickness: the contrast comes from this far off the middle, if one face has a third more
+_LENS = slice(DEFOCUS, -1)  # the terms but the shift and the angle
+
+
+def nm_per_rad(sampling: Sampling, radius: float) -> Reals:
+    """For each term of the lens, at this frequency. A term's shape is 1 / order at the highest one."""
+    per_rad: Reals = (ORDERS / sampling.rad_per_unit / (radius / NYQUIST) ** ORDERS)[_LENS]
+    return per_rad
+
+
+def frame_errors_nm(per_rad: Reals, method: str) -> Reals:
+    """The nominal errors that each frame has of its own."""
+    errors: Reals = (CONTRAST_RAD if method == "combined" else IGNORED_RAD) * per_rad * (ORDERS[_LENS] < ORDER)
+    return errors
+
+
+def specimen_errors(window: Window, per_rad: Reals, depth_nm2: float, belief: Belief) -> dict[str, Inputs]:
+    """No scatter between frames shows an error that all of them share, so that is taken to be as large again."""
+    model, method = window.model, window.model.setup.method
+    name, rad = ("contrast", CONTRAST_RAD) if method == "combined" else (IGNORED, IGNORED_RAD)
+    own = model.each("contrast_error", np.tile(frame_errors_nm(per_rad, method), (len(window.steps), 1)), lasting=False)
+    if not window.prior.opens_area:
+        return {name: own}
+    return {
+        name: Inputs.joined([own, model.each("contrast_error", rad * per_rad[None])]),
+        "thickness": model.each("depth", [OFF_CENTRE * (12 * depth_nm2) ** 0.5]),
+        "strong object": _of_a_strong_object(window, per_rad, belief),
+    }
+
+
+def _of_a_strong_object(window: Window, per_rad: Reals, belief: Belief) -> Inputs:
+    """The model is of first order in the specimen's strength, which shows as its angle of amplitude contrast.
+
+    What it leaves out is a phase of about that angle squared. That passes for defocus and Cs. As far as the angle is
+    surely not a thin film's, it also passes for the way in which the defocus and the coma change with the tilt.
+    """
+    model, slots = window.model, window.model.states.slots
+    (found,), (sigma,) = belief.mean[slots["amplitude_contrast"]], belief.sigma[slots["amplitude_contrast"]]
+    unusual = max(0.0, abs(found - AMPLITUDE_CONTRAST) - 2 * sigma)
+    is_round = np.array([not part.foldness for part in components(ORDER)[DEFOCUS:]])
+    alike = per_rad * is_round * min(abs(found), AMPLITUDE_CONTRAST + unusual) ** 2
+    defocus_nm, coma_nm = unusual**2 * per_rad[[0, COMA - DEFOCUS]]
+    cs_nm = abs(belief.mean[slots["c40"].start]) + USABLE_CS_NM
+    by_tilt = [0, 0, 0, *[defocus_nm / USUAL_TILT] * 2, defocus_nm / (2 * USUAL_TILT**2)]
+    by_tilt.append(min(0.1, coma_nm / (9 * cs_nm * USUAL_TILT)))  # the pixel's scale
+    return Inputs.joined([model.each("contrast_error", alike[None]), model.each("contrast_lens", [by_tilt])])
