@@ -85,10 +85,7 @@ def replay(
 
         result = replay_tableaus(recording, settings, known)
     else:
-        exposures = recording.observations()
-        result = add_frames(
-            (replace(each, after_review=each.after_review and own != "zemlin") for each in exposures), settings, known
-        )
+        result = add_frames(recording.observations(), settings, known)
     result = with_coma_in_users_terms(result, known.cs_nm)
     sources = {name: "option" if name in given else "recording" for name in ("voltage_kv", "pixel_size_nm")}
     return msgspec.structs.replace(result, corrections=corrections_in(recording.events()), sources=sources)

@@ -16,18 +16,18 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pyfftw
-from agent.estimation.conclusion import aberrations, add_frames, conclude
-from agent.estimation.pipeline import Pipeline
 from skimage.registration import phase_cross_correlation
 from threadpoolctl import threadpool_limits
 
 from agent.config import Config
+from agent.estimation.estimator import Estimator
 from agent.estimation.observation import Observation, Setup
+from agent.estimation.result import add_frames, result_of
 from protocols import Optics
 from protocols.arrays import Pixels
 from sim import Camera, Scenario, Start, VirtualMicroscope
 
-CONFIG, SETUP = Config(), Setup(300.0, 0.2, 2.7e6)
+CONFIG, SETUP = Config(), Setup(300.0, 0.2, 2.7e6, method="combined")
 OURS, PEER = "tiltloop", "cv2.phaseCorrelate"
 MAX_TILT, RAMP_FRAMES, GOLDEN_ANGLE = 10e-3, 15, 2.39996
 
@@ -67,18 +67,13 @@ def peers(first: Pixels) -> dict[str, Callable[[Pixels], complex | None]]:
 
 def race(observations: list[Observation], true_px: np.ndarray, rounds: int) -> None:
     rivals = peers(observations[0].pixels.astype(np.float32))
-    times, shifts, upkeep = defaultdict(list), {}, []
+    times, shifts = defaultdict(list), {}
     for _ in range(rounds):
-        pipeline, opening = Pipeline(CONFIG, SETUP), True
+        estimator = Estimator(CONFIG, SETUP)
         for observation in observations:
-            with timed(upkeep if opening else times[OURS]):  # the first frame has no shift: it chooses the band
-                pipeline.add(observation)
-                aberrations(pipeline)
-            with timed(upkeep):
-                pipeline.refit_if_due()
-            opening = False
-        with timed(upkeep):
-            frames = conclude(pipeline).frames
+            with timed(times[OURS]):
+                estimator.add(observation)
+        frames = result_of(estimator, Optics()).frames
         shifts[OURS] = [complex(each.shift_x_nm, each.shift_y_nm) / SETUP.pixel_size_nm for each in frames]
         for name, rival in rivals.items():
             shifts[name] = []
@@ -91,10 +86,9 @@ def race(observations: list[Observation], true_px: np.ndarray, rounds: int) -> N
         median, p99 = np.percentile(taken, [50, 99])
         error = "" if shifts[name][0] is None else f"{np.std(shifts[name] - true_px):9.3f}"
         print(f"  {name:24} {median:9.2f} {p99:9.2f} {median / unit:9.3f} {error}")
-    everything = (sum(times[OURS]) + sum(upkeep)) / len(observations) / rounds
-    print(f"  {'shifts, all work':24} {everything:9.2f} {'':9} {everything / unit:9.3f}")
-    added = cost_ms(observations, 1, replace(SETUP, method="combined")) - everything
-    print(f"  {'added by contrast':24} {added:9.2f} {'':9} {added / unit:9.3f}", flush=True)
+    for method in ("combined", "shift"):
+        mean = cost_ms(observations, 1, replace(SETUP, method=method))
+        print(f"  {'mean, ' + method:24} {mean:9.2f} {'':9} {mean / unit:9.3f}", flush=True)
 
 
 def cost_ms(observations: list[Observation], repeats: int, setup: Setup = SETUP) -> float:
@@ -108,9 +102,7 @@ def cost_ms(observations: list[Observation], repeats: int, setup: Setup = SETUP)
 def heap_mb(observations: list[Observation]) -> float:
     """Each frame is copied as it is wanted, as if read from a file."""
     tracemalloc.start()
-    add_frames(
-        (replace(each, pixels=each.pixels.copy()) for each in observations), CONFIG, replace(SETUP, method="combined")
-    )
+    add_frames((replace(each, pixels=each.pixels.copy()) for each in observations), CONFIG, SETUP)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6

@@ -47,7 +47,6 @@ QUICK = [
         "test_docs.py",
         "tracker/test_fourier.py",
         "tracker/test_track.py",
-        "tracker/test_unwrap.py",
     )
 ]
 

@@ -14,12 +14,11 @@ RINGS = 32
 
 
 class Band:
-    """The frequencies up to `reach` of a centred `field` of the frame; along each axis, one in `folds` of them."""
+    """The frequencies up to `reach` of a centred `field` of the frame."""
 
-    def __init__(self, field: tuple[int, int], reach: float, folds: int = 1, *, reused: bool = True) -> None:
-        self.reach, self.folds = reach, folds
+    def __init__(self, field: tuple[int, int], reach: float, *, reused: bool = True) -> None:
         self.binning = max(1, min(int(ALIAS_FREE / reach), min(field) // 16))
-        self.reducer = FrameReducer(field, self.binning, folds)
+        self.reducer = FrameReducer(field, self.binning)
         grid, self.field, self.redundancy = self.reducer.grid, self.reducer.field, self.reducer.redundancy
         self.period = grid[0] * self.binning, grid[1] * self.binning  # shifts wrap after this many pixels
         self._half, wide = (

@@ -11,8 +11,7 @@ from tracker.band import Band
 from tracker.match import Match
 from tracker.peak import Correlation, Peak
 from tracker.search import LEAST_OVERLAP, SIGNIFICANT, escape, search
-from tracker.template import Template
-from tracker.transfer import Contrast
+from tracker.template import ExpectedSpectrum
 from tracker.weights import Agreement
 
 # The correction for the window holds for a narrow peak. It is all error once the peak is a fortieth of the field wide.
@@ -20,12 +19,11 @@ PULL_ERROR = 40.0
 
 
 class Comparison:
-    """Places count from the shift that `contrast` is for."""
+    """Places count from the shift `start`."""
 
-    def __init__(self, band: Band, template: Template, spectrum: Complexes, contrast: Contrast, weights: Reals):
-        self._band, self._contrast = band, contrast
-        self._predicted = predicted = template.predict(contrast)
-        self._seen = (spectrum if predicted.pattern is None else spectrum - predicted.pattern) * contrast.undo
+    def __init__(self, band: Band, predicted: ExpectedSpectrum, spectrum: Complexes, start: complex, weights: Reals):
+        self._band, self._predicted = band, predicted
+        self._seen = (spectrum if predicted.pattern is None else spectrum - predicted.pattern) * band.ramp(start)
         cross = predicted.specimen.conj()
         cross *= self._seen
         cross *= predicted.certainty * weights
@@ -33,24 +31,19 @@ class Comparison:
         self._ramp: Complexes | float = 1.0
         self.overlap = 1.0
 
-    def locate(self, others: Sequence[complex], radius: float, *, enough: float, thorough: bool) -> Match:
-        """`others` are the places of the template's frames. If the peak here is `enough`, no other is searched for."""
+    def locate(self, others: Sequence[complex], radius: float, *, is_there: bool) -> Match:
+        """`others` are the places of the template's frames. If it `is_there`, any clear peak at `start` will do."""
         correlation = self._correlation
-        peak = correlation.climb(0j) if enough < 1 else None
-        if peak is None or peak.height < max(SIGNIFICANT * correlation.noise, enough * correlation.ceiling):
+        peak = correlation.climb(0j) if is_there else None
+        if peak is None or peak.height < SIGNIFICANT * correlation.noise:
             correlation, peak = self._search(others, radius)
         self._ramp = self._band.ramp(peak.offset)
         self.overlap, slope = self._band.reducer.overlap(peak.offset, others)
         # The windows overlap less as frames move apart, which tilts the peak and pulls its top towards the others.
         pull = complex(*peak.breadth @ [slope.real, slope.imag]) * peak.height / max(self.overlap, LEAST_OVERLAP)
-        precision = correlation.precision(peak, correlation.cross * self._ramp, thorough=thorough)
+        covariance = correlation.covariance(peak, correlation.cross * self._ramp)
         doubt = PULL_ERROR * peak.width / min(self._band.field) * np.array([pull.real, pull.imag])
-        precision.covariance[:] += doubt[:, None] * doubt
-        return Match(peak.offset - pull, peak.height / correlation.ceiling, precision)
-
-    def contrast(self) -> Contrast:
-        """The frame's factors at the place where it was located."""
-        return Contrast(self._contrast.sine, self._contrast.cosine, self._contrast.undo * self._ramp)
+        return Match(peak.offset - pull, peak.height / correlation.ceiling, covariance + doubt[:, None] * doubt, pull)
 
     def add_to(self, agreement: Agreement) -> None:
         predicted = self._predicted

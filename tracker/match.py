@@ -1,21 +1,10 @@
-"""What the tracker is told about a frame, and what it finds. Lengths in pixels; a point is x + iy."""
+"""What the tracker finds of a frame. Lengths in pixels; a point is x + iy."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import inf
 
 from protocols.arrays import Reals
-from tracker.flags import MismatchKind
-from tracker.peak import Precision
-
-
-@dataclass(frozen=True)
-class Expectation:
-    shift: complex = 0j
-    radius: float = inf  # the true shift is within this of `shift`, unless the stage has jumped
-    aberrations: Reals | None = None  # effective, about the tilted beam, in nm
-    coma_sigma_nm: float = 0.0  # of the coma that the tilt adds
 
 
 @dataclass(frozen=True)
@@ -24,14 +13,14 @@ class Match:
 
     shift: complex
     peak: float  # the normalised correlation with the template, up to 1
-    precision: Precision
+    covariance: Reals  # of the shift
+    pull: complex = 0j  # how far the windows have pulled the peak from the shift
 
 
 @dataclass(frozen=True)
 class Mismatch:
-    """A frame with no shift. `reason` is for people, and `kind` is for code."""
+    """A frame with no shift."""
 
     reason: str
     peak: float = 0.0
-    empty: bool = False  # it shows nothing at all, so it says nothing about the template or the tilts
-    kind: MismatchKind = MismatchKind.OTHER
+    no_peak: bool = False  # nothing in it correlates with the template

@@ -13,7 +13,6 @@ from tracker.band import Band
 # No coefficient counts for more than this signal-to-noise ratio. Strong ones are whitened, as in phase correlation,
 # so that a lattice's spots do not rule; weak ones keep their weight, as in a matched filter.
 SATURATION = 4.0
-NARROWING = 2 / 3  # a second peak, of lower frequencies, has a mean square frequency that is 1 + this times smaller
 MAX_STEPS = 8
 SETTLED = 0.05  # of the peak's width: Newton's error after such a step is below a thousandth of it
 
@@ -28,14 +27,6 @@ class Peak:
     def width(self) -> float:
         """The sigma, in px, of a Gaussian with this top."""
         return sqrt(self.height * float(self.breadth[0, 0] + self.breadth[1, 1]) / 2)
-
-
-@dataclass(frozen=True)
-class Precision:
-    covariance: Reals  # px²
-    # How far the peak lies from where the lowest frequencies would put it, and the variance that noise gives that.
-    bias: complex = 0j
-    bias_variance: float = 0.0
 
 
 class Correlation:
@@ -65,23 +56,10 @@ class Correlation:
                 return Peak(offset, height + float(gradient @ [step.real, step.imag]) / 2, breadth)
         return None
 
-    def precision(self, peak: Peak, aligned: Complexes, *, thorough: bool) -> Precision:
-        """From the scatter of the phases in `aligned`, which is `cross` moved back by the peak's offset."""
-        band, scatter = self.band, np.square(aligned.imag)
-        covariance = _sandwich(peak.breadth, band.y_powers @ scatter @ band.x_powers) * band.redundancy
-        if not thorough:
-            return Precision(covariance)
-        y, x = (
-            np.exp(-((2 * np.pi * peak.width * f) ** 2) * NARROWING / 2).astype(np.float32) for f in (band.fy, band.fx)
-        )
-        low_y, low_x = band.y_powers * y, band.x_powers * x[:, None]
-        _, gradient, breadth = _shape(low_y @ aligned @ low_x)
-        if breadth is None:
-            return Precision(covariance, complex(peak.width), 0.0)
-        noise = _sandwich(breadth, (low_y * y) @ scatter @ (low_x * x[:, None])) * band.redundancy
-        # A wrong transfer leaves a cubic phase, which moves a peak by the mean square of its frequencies.
-        to_zero = (1 + NARROWING) / NARROWING
-        return Precision(covariance, -to_zero * complex(*breadth @ gradient), to_zero**2 * float(np.trace(noise)))
+    def covariance(self, peak: Peak, aligned: Complexes) -> Reals:
+        """In px², from the scatter of the phases in `aligned`, which is `cross` moved back by the peak's offset."""
+        band = self.band
+        return _sandwich(peak.breadth, band.y_powers @ np.square(aligned.imag) @ band.x_powers) * band.redundancy
 
     def _moments(self, offset: complex) -> Complexes:
         y, x = self.band.phasors(offset)

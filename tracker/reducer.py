@@ -1,8 +1,4 @@
-"""From a camera's pixels, of any type, to a small float32 image: cropped, binned, windowed, folded, without defects.
-
-Binning keeps the low frequencies. Folding, which adds blocks of the image, keeps every second or fourth frequency
-of them all: fine detail is worth most for a shift, and this reaches it at the cost of a small transform.
-"""
+"""From a camera's pixels, of any type, to a small float32 image: cropped, binned, windowed, without defects."""
 
 from __future__ import annotations
 
@@ -19,7 +15,6 @@ from tracker.fourier import fast_size
 
 TAPER = 0.125  # of each side, at each end: a Tukey window
 LEAST_POWER = 1e-20  # below it, squares are lost in float32
-FAINT = 0.01  # of the level: the window's rounding would swamp a smaller contrast, unless the level is removed first
 BLANK = "blank frame: the beam is off, or the field is opaque"
 
 
@@ -39,19 +34,17 @@ def centre(pixels: Pixels, shape: tuple[int, int]) -> Pixels:
 
 
 class FrameReducer:
-    def __init__(self, field: tuple[int, int], binning: int, folds: int) -> None:
+    def __init__(self, field: tuple[int, int], binning: int) -> None:
         self.binning = binning
         rows, columns = field[0] // binning, field[1] // binning
         self.field = rows * binning, columns * binning
-        self.grid = fast_size(ceil(rows / folds)), fast_size(ceil(columns / folds))
+        self.grid = fast_size(rows), fast_size(columns)
         self._windows = windows = _window(rows), _window(columns)
-        self._flat = self._fold(np.ones((rows, columns), np.float32))  # what a constant becomes
+        self._flat = self._windowed(np.ones((rows, columns), np.float32))  # what a constant becomes
         self._area = float(self._flat.sum())
         self._norm = binning * float(np.prod([np.linalg.norm(w) for w in windows]))
         # A window makes neighbouring coefficients share their noise, which raises a sum's variance by this factor.
-        shares = [
-            np.bincount(np.arange(len(w)) % side, w**2 / (w @ w)) for w, side in zip(windows, self.grid, strict=True)
-        ]
+        shares = [w.astype(float) ** 2 / (w @ w) for w in windows]
         self.redundancy = float(np.prod(self.grid) * np.prod([share @ share for share in shares]))
         self._overlaps = [np.correlate(w, w, "full").astype(float) / (w @ w) for w in windows]
         self._slopes = [np.gradient(overlap) / binning for overlap in self._overlaps]
@@ -85,35 +78,25 @@ class FrameReducer:
         return float(y @ x) / len(apart), complex(y @ dx, dy @ x) / len(apart)
 
     def _reduce(self, pixels: Pixels, working: type[np.floating]) -> tuple[Reals, float]:
-        """The folded image without a typical binned pixel's value, and that value."""
+        """The windowed image without a typical binned pixel's value, and that value."""
         image = _bin(pixels, self.binning, working)
         sample = np.sort(image[:: len(image) // 12 + 1, :: image.shape[1] // 12 + 1], axis=None)
         if sample[0] == sample[-1] and image.min() == image.max():
             raise Unusable(BLANK)
         typical = float(sample[len(sample) // 2])
-        if image.size <= self._flat.size or float(sample[-2]) - float(sample[1]) < FAINT * abs(typical):
-            image -= working(typical)
-            return self._fold(image), typical
-        folded = self._fold(image)  # which is smaller, so the level is quicker to remove from it
-        folded -= working(typical) * self._flat
-        return folded, typical
+        image -= working(typical)
+        return self._windowed(image), typical
 
-    def _fold(self, image: Reals) -> Reals:
-        """Spoils `image`."""
-        (down, across), (rows, columns) = self._windows, self.grid
+    def _windowed(self, image: Reals) -> Reals:
+        """Padded to the grid. Spoils `image`."""
+        down, across = self._windows
         edge = ceil(TAPER * len(down))
         image[:edge] *= down[:edge, None]
         image[-edge:] *= down[-edge:, None]
-        strip = image[:rows]
-        for top in range(rows, len(image), rows):
-            strip[: len(image) - top] += image[top : top + rows]
-        strip *= across
-        if strip.shape == self.grid:
-            return strip
-        folded = np.zeros(self.grid, image.dtype)
-        for left in range(0, len(across), columns):
-            folded[: len(strip), : len(across) - left] += strip[:, left : left + columns]
-        return folded
+        image *= across
+        if image.shape == self.grid:
+            return image
+        return np.pad(image, [(0, side - have) for side, have in zip(self.grid, image.shape, strict=True)])
 
 
 def _window(size: int) -> Reals:

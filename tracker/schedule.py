@@ -25,4 +25,4 @@ def have_settled(before: Sequence[Match | Mismatch | None], after: Sequence[Matc
         return False
     good = [(old, new) for old, new in pairs if isinstance(old, Match) and isinstance(new, Match)]
     moved = sum(abs(new.shift - old.shift) ** 2 for old, new in good)
-    return bool(moved <= SETTLED_SIGMAS**2 * sum(new.precision.covariance.trace() for _, new in good))
+    return bool(moved <= SETTLED_SIGMAS**2 * sum(new.covariance.trace() for _, new in good))

@@ -8,7 +8,7 @@ import numpy as np
 
 from protocols.arrays import Reals
 from tracker.band import Band
-from tracker.flags import MismatchKind, Unusable
+from tracker.flags import NoPeak, Unusable
 from tracker.peak import Correlation, Peak
 
 SIGNIFICANT = 6.5  # sigmas; the highest of a million noise peaks reaches 5.3
@@ -32,7 +32,7 @@ def search(correlation: Correlation, radius: float, overlap: Callable[[complex],
     offset, highest = _highest(band, samples)
     best = correlation.climb(offset)
     if best is None or best.height < SIGNIFICANT * correlation.noise:
-        raise Unusable(NO_MATCH, MismatchKind.NO_PEAK)
+        raise NoPeak(NO_MATCH)
     peaks = [best]
     for _ in range(MAX_RIVALS):
         _erase(band, samples, offset, CLEAR_WIDTHS * best.width)

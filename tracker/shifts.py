@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.dispersion import DispersionCheck
-from tracker.match import Expectation, Match, Mismatch
+from tracker.match import Match, Mismatch
 from tracker.schedule import KEPT, MOST_FINAL_PASSES, WINDOW, have_settled, refit_is_due
 from tracker.tracker import Tracker, require_image
 
@@ -49,16 +49,15 @@ def track(frames: Iterable[ArrayLike], *, warn: Callable[[str], object] | None =
     def refit() -> bool:
         stored = range(first, len(found))
         before = [found[index] for index in stored]
-        found.update(tracker.refit(dict.fromkeys(stored, Expectation(latest)), found.keys()))
+        found.update(tracker.refit(latest))
         return have_settled(before, [found[index] for index in stored])
 
     for index, frame in enumerate(frames):
         pixels = require_image(frame, index)
-        found[index] = match = tracker.measure(index, pixels, Expectation(latest))
+        found[index] = match = tracker.add(index, pixels, latest)
         if tracker.restarted:
             check = DispersionCheck()
         if isinstance(match, Match):
-            tracker.keep(index)
             latest = match.shift
             if warn:
                 check.add(index, pixels, match.shift)
@@ -80,5 +79,5 @@ def track(frames: Iterable[ArrayLike], *, warn: Callable[[str], object] | None =
 def _reported(index: int, found: Match | Mismatch, origin: complex) -> Shift:
     if isinstance(found, Mismatch):
         return Shift(index, None, None, None, found.peak, True, found.reason)
-    shift, sigma = found.shift - origin, sqrt(float(np.trace(found.precision.covariance)) / 2)
+    shift, sigma = found.shift - origin, sqrt(float(np.trace(found.covariance)) / 2)
     return Shift(index, shift.real, shift.imag, sigma, found.peak, False, None)

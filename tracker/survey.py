@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 from math import log2, sqrt
 
 import numpy as np
@@ -15,14 +14,10 @@ from tracker.reducer import Clean
 
 SURVEY_SIDE = 512
 COEFFICIENTS = (10_000, 20_000, 40_000, 80_000)  # the time per frame is proportional to this
-FOLDS = (1, 2, 4)
-LEAST_PERIOD = 200  # px, after folding
 MOST_REACH = 0.4  # cycles/px
-# A finer shift is not worth more time: this many nm, which a stage's vibration outweighs, kept within these pixels.
-GOOD_ENOUGH_NM, GOOD_ENOUGH_PX = 0.004, (0.01, 0.02)
-ROOM_NM = 200.0  # four times the shift of 5 µm of defocus at 10 mrad: a field is not cropped to less
-ROOM_PX = 1024.0  # likewise, when the pixel size is not known
-WORTHWHILE = 1.5  # the gain in information that justifies twice the time, a fold, or half the field
+GOOD_ENOUGH_PX = 0.01  # a finer shift is not worth more time
+LEAST_FIELD_PX = 1024  # a field is not cropped to less, so that large shifts have room
+WORTHWHILE = 1.5  # the gain in information that justifies twice the time, or half the field
 NOISE_RINGS = slice(RINGS // 2, None)  # beyond 0.35 cycles/px, where a specimen has least to say
 # Noise-free images have a floor too: the window leaks about this much of the strongest ring into the others.
 LEAKAGE = 1e-5
@@ -41,8 +36,7 @@ class Survey:
         return frame.mean if self.counts else frame.spread
 
 
-def survey(pixels: Pixels, pixel_size_nm: float | None) -> Survey:
-    """With no pixel size there is no predicted shift either, so nothing is folded."""
+def survey(pixels: Pixels) -> Survey:
     shape = pixels.shape[0], pixels.shape[1]
     whole = Band((min(shape[0], SURVEY_SIDE), min(shape[1], SURVEY_SIDE)), 0.5, reused=False)
     patch = whole.reducer.clean(pixels)
@@ -52,34 +46,30 @@ def survey(pixels: Pixels, pixel_size_nm: float | None) -> Survey:
     # Three sigma of a ring's power are not taken for signal.
     signal = np.maximum(power / floor - 1 - 3 / np.sqrt(whole.ring_sizes + 1), 0)
     worth = whole.per_coefficient(signal / (1 + signal / SATURATION)) * whole.used
-    band = Band(*_choose(whole, worth, shape, pixel_size_nm))
+    band = Band(*_choose(whole, worth, shape))
     frame = band.reducer.clean(pixels)
     counts = frame.mean > frame.spread / band.binning / 2
     noise = sqrt(floor) * patch.spread / (frame.mean if counts else frame.spread)
     return Survey(band, noise, counts, featureless=bool(signal[1:].max() < FEATURES))
 
 
-def _choose(
-    whole: Band, worth: Reals, shape: tuple[int, int], pixel_size_nm: float | None
-) -> tuple[tuple[int, int], float, int]:
-    """The field, the reach and the folds. `worth` is the useful signal-to-noise ratio at each frequency of `whole`."""
+def _choose(whole: Band, worth: Reals, shape: tuple[int, int]) -> tuple[tuple[int, int], float]:
+    """The field and the reach. `worth` is the useful signal-to-noise ratio at each frequency of `whole`."""
     density = worth * (2 * np.pi) ** 2 * (whole.fy[:, None] ** 2 + whole.fx**2) / np.prod(whole.period)
     extent = np.maximum(np.abs(whole.fy[:, None]), whole.fx)
     within = np.bincount((extent * SURVEY_SIDE).astype(int).ravel(), density.ravel(), SURVEY_SIDE).cumsum()
-    fields, all_folds = [shape], FOLDS if pixel_size_nm else FOLDS[:1]
-    least_field_px = ROOM_NM / pixel_size_nm if pixel_size_nm else ROOM_PX
-    good_enough = np.clip(GOOD_ENOUGH_NM / pixel_size_nm if pixel_size_nm else 0, *GOOD_ENOUGH_PX)
-    while (side := max(fields[-1]) // 2) >= max(least_field_px, SURVEY_SIDE):
+    fields = [shape]
+    while (side := max(fields[-1]) // 2) >= LEAST_FIELD_PX:
         fields.append((min(shape[0], side), min(shape[1], side)))
-    best, best_merit, best_information = (shape, MOST_REACH, 1), -1.0, 0.0
+    best, best_merit, best_information = (shape, MOST_REACH), -1.0, 0.0
     for doublings, count in enumerate(COEFFICIENTS):
-        for field, folds in product(fields, all_folds):
-            area = field[0] * field[1] / folds**2
+        for field in fields:
+            area = field[0] * field[1]
             reach = min(sqrt(count / 2 / area), MOST_REACH)
             information = area * within[int(reach * SURVEY_SIDE)]  # 1 / the variance of a shift, per axis
-            merit = information / WORTHWHILE ** (doublings + log2(folds * max(shape) / max(field)))
-            if merit > best_merit and (folds == 1 or min(field) >= folds * LEAST_PERIOD):
-                best, best_merit, best_information = (field, reach, folds), merit, information
-        if best_information >= good_enough**-2:
+            merit = information / WORTHWHILE ** (doublings + log2(max(shape) / max(field)))
+            if merit > best_merit:
+                best, best_merit, best_information = (field, reach), merit, information
+        if best_information >= GOOD_ENOUGH_PX**-2:
             break
     return best

@@ -30,17 +30,8 @@ class Agreement:
 
     def weights(self) -> Reals:
         """A matched filter for what the template gets right, against all that it does not."""
-        gain, residual, _ = self._fit()
-        return self._band.per_coefficient(gain / np.maximum(residual, LEAST_RESIDUAL)) * self._band.used
-
-    def explained(self) -> float:
-        """The log-likelihood per frame that the template gains over predicting nothing."""
-        _, residual, power = self._fit()
-        return float(self._band.ring_sizes @ np.log((power + 1e-30) / (np.clip(residual, 0.01 * power, power) + 1e-30)))
-
-    def _fit(self) -> tuple[Reals, Reals, Reals]:
-        """For each ring: the regression of the frames on the template, the power it leaves, and their whole power."""
         sums = self._shared, self._predicted, self._seen, self._count
         shared, predicted, seen, count = (self._band.ring_sums(each) for each in sums)
         gain = np.clip(shared / (predicted + 1e-30), LEAST_GAIN, MOST_GAIN)
-        return gain, (seen - gain * shared) / (count + 1e-30), seen / (count + 1e-30)
+        residual = (seen - gain * shared) / (count + 1e-30)
+        return self._band.per_coefficient(gain / np.maximum(residual, LEAST_RESIDUAL)) * self._band.used

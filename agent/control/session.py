@@ -130,8 +130,8 @@ class Session:
         """Numerics run in one thread of their own, in order, so they never block the event loop."""
         return await asyncio.wrap_future(self._worker.submit(function, *args, **kwargs))
 
-    async def receive(self, *, after_review: bool = False) -> Observation:
-        observation = replace(await self.column.receive(), after_review=after_review)
+    async def receive(self) -> Observation:
+        observation = await self.column.receive()
         if self.recorder:
             self.recorder.add(observation)
         if observation.pixels is not None:

@@ -75,5 +75,4 @@ class Observation:
     optics: Optics
     pixels: Pixels | None
     problem: str | None = None
-    after_review: bool = False  # the run had the earlier frames fitted afresh before it took this one
     trial: KnobTrial | None = None

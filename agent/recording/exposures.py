@@ -23,7 +23,7 @@ _POINTS = {
     "coma": ("coma_x_nm", "coma_y_nm", 0),
 }
 _POINT_HEADINGS = [heading for x, y, _ in _POINTS.values() for heading in (x, y)]
-_OTHER_HEADINGS = ["blanked", "after_review", "stack", "section", "problem"]
+_OTHER_HEADINGS = ["blanked", "stack", "section", "problem"]
 _COLUMNS = [*HEADINGS.values(), "defocus_nm", *_POINT_HEADINGS[2:], *_OTHER_HEADINGS]
 HEADER_LINE = ",".join(_COLUMNS).encode() + b"\n"
 
@@ -41,7 +41,6 @@ def encode_exposure(observation: Observation, place: tuple[int, int] | None) -> 
         "defocus_nm": exact_text(optics.defocus),
         "blanked": int(optics.blanked),
         "problem": inert(observation.problem or ""),
-        "after_review": int(observation.after_review),
     }
     for field, (x, y, power) in _POINTS.items():
         point = complex(getattr(optics, field))
@@ -71,5 +70,4 @@ def _exposure(row: dict[str, Any]) -> ExposureRow:
     place = (int(row["stack"]), int(row["section"])) if row["stack"] else None
     if place and min(place) < 0:
         raise ValueError(place)
-    after_review = bool(int(row.get("after_review", 0)))  # the first recordings lack it
-    return ExposureRow(Observation(real(HEADINGS["time"]), optics, None, row["problem"] or None, after_review), place)
+    return ExposureRow(Observation(real(HEADINGS["time"]), optics, None, row["problem"] or None), place)
