@@ -28,6 +28,7 @@ nav:
       - how-to/drivers.md
       - how-to/security.md
       - how-to/calibration.md
+      - how-to/image-shift.md
       - how-to/collection.md
       - how-to/tune.md
       - how-to/follow.md

@@ -8,11 +8,14 @@ from pathlib import Path
 
 from agent.config import Config
 from agent.control.memory import Memory
-from agent.control.session import Job
+from agent.control.run_session import Procedure
+from agent.control.session import Job, Session
 from agent.microscope.calibration_file import load_calibrations
 from agent.settings import Options, number, settings_for
 from agent.site import Site
 from protocols import BadInput
+
+LEAST_EXTENT_UM = 0.5
 
 
 def job_for(
@@ -22,10 +25,17 @@ def job_for(
     options: Options,
     *,
     stop: bool = False,
+    extent_um: float | None = None,
     memory: Memory | None = None,
 ) -> Job:
-    """Returns a run, or a `stop`, that goes into the journal. A driver in this process has no `site`."""
-    settings, address = settings_for(site or Site(), config, options, stop=stop), site.endpoint if site else None
+    """Returns a run, a `stop`, or with `extent_um` a calibration against image shift. It goes into the journal.
+
+    A driver in this process has no `site`.
+    """
+    if extent_um is not None and not LEAST_EXTENT_UM <= (extent_um := number(extent_um, "extent_um")) < math.inf:
+        raise BadInput(f"--extent-um is {extent_um:g}; give an image shift of at least {LEAST_EXTENT_UM:g} µm")
+    settings = settings_for(site or Site(), config, options, stop=stop, for_collection=bool(extent_um))
+    address = site.endpoint if site else None
     return Job(
         settings.config,
         calibrations=load_calibrations(calibration) if calibration else (site or Site()).calibrations(),
@@ -36,7 +46,14 @@ def job_for(
         resolution_a=settings.resolution_a,
         only=settings.only,
         stop=stop,
+        extent_um=extent_um,
     )
+
+
+def image_shift_procedure(session: Session) -> Procedure:
+    from agent.calibration.image_shift import ImageShiftProcedure  # its numerics load in their own thread
+
+    return ImageShiftProcedure(session)
 
 
 def with_stop_options(job: Job, *, fresh: bool, max_drift_nm_s: float | None, probing_focus: bool) -> Job:

@@ -19,9 +19,9 @@ from agent.control.run_session import run_session
 from agent.control.session import Job
 from agent.control.threads import in_thread, one_blas_thread
 from agent.events import Consumer, EventStream
-from agent.jobs import job_for, with_stop_options
+from agent.jobs import image_shift_procedure, job_for, with_stop_options
 from agent.results import Result
-from agent.settings import Options
+from agent.settings import Options, number
 from agent.site import site_for
 from protocols import BadInput, Driver
 from protocols.client import Client, run_async
@@ -84,15 +84,30 @@ class Connection:
         job = with_stop_options(job, fresh=fresh, max_drift_nm_s=max_drift_nm_s, probing_focus=probing_focus)
         return _waited(partial(self._run, job))
 
-    def _job(self, options: Options, *, stop: bool) -> Job:
+    def image_shift(self, extent_um: float, *, record: AnyPath | None = None, **options: Unpack[Options]) -> Result:
+        """Measures coma and astigmatism against image shift, as `tiltloop image-shift` does, and returns the result."""
+        job = self._job(options, stop=False, extent_um=number(extent_um, "extent_um"))
+        return _waited(partial(self._run, replace(job, record=_path(record))))
+
+    def _job(self, options: Options, *, stop: bool, extent_um: float | None = None) -> Job:
         given: Any = {name: value for name, value in options.items() if value is not None}
         usual = self._options.copy()
         if given.keys() & {"resolution_a", "coma_tolerance_nm"}:  # two ways to say one thing
             usual["resolution_a"] = usual["coma_tolerance_nm"] = None
-        return job_for(self._site, self._config, self._calibration, usual | given, stop=stop, memory=self._memory)
+        if extent_um is not None:  # it has no target, and needs both knobs
+            usual["only"] = None
+        return job_for(
+            self._site,
+            self._config,
+            self._calibration,
+            usual | given,
+            stop=stop,
+            extent_um=extent_um,
+            memory=self._memory,
+        )
 
     async def _run(self, job: Job) -> Result:
-        method = method_named(job.method)
+        method = image_shift_procedure if job.extent_um else method_named(job.method)
         async with in_thread(one_blas_thread), self._client() as client:
             return await run_session(client, job, method, self._events, asyncio.Event())
 

@@ -72,6 +72,8 @@ def replay(
     """With its corrections. `config`, `method`, `voltage_kv`, `pixel_size_nm` and `cs_nm` replace its own."""
     if not recording.has_pixels:
         raise BadInput(f"{recording.folder}: has no frames to replay; `tiltloop report` shows what the run found")
+    if len({each.optics.image_shift for each in recording.observations(with_pixels=False)}) > 1:
+        raise BadInput(f"{recording.folder}: is from `tiltloop image-shift`; `tiltloop report` shows what that found")
     given = {name: value for name, value in setup.items() if value is not None}
     own = "zemlin" if recording.result and recording.result.method == "zemlin" else recording.setup.method
     known = replace(recording.setup, method=require_method(method or own), **given)  # type: ignore[arg-type]

@@ -10,6 +10,7 @@ import msgspec
 from protocols import Knob, MicroscopeError, NoEstimate
 
 Pair: TypeAlias = tuple[float, float]
+Matrix: TypeAlias = tuple[Pair, Pair]  # [[xx, xy], [yx, yy]]
 Outcome: TypeAlias = Literal["converged", "measured", "not_converged", "no_estimate", "interrupted", "microscope_error"]
 
 USUAL_NAMES = {"c20": "defocus", "c22": "astigmatism", "c31": "coma"}
@@ -128,6 +129,30 @@ class Truth(Record, frozen=True):
     after: dict[str, float]
 
 
+class ShiftPosition(Record, frozen=True):
+    """One image shift at which `image-shift` measured."""
+
+    shift_um: Pair
+    frames: int = 0
+    compensated: bool = False  # the knobs stood where the earlier positions said that they should
+    added: dict[str, Value] = {}  # c22 and c31 by its own frames, beyond those of the first good position
+    passed_over: str | None = None  # the reason
+
+
+class ImageShift(Record, frozen=True):
+    """What `image-shift` found, besides its two matrices."""
+
+    extent_um: float
+    positions: list[ShiftPosition]  # after a success, the last one is the check
+    beam_tilt_sigma_mrad_per_um: Matrix | None = None
+    stigmator_sigma_nm_per_um: Matrix | None = None
+    added_nm_per_um: dict[str, tuple[Pair, Pair]] = {}  # c22 and c31, for a shift along x and for one along y
+    sigma_nm: dict[str, float] = {}  # of what the matrices leave of them at the extent, in the worst direction
+    serialem_line: str | None = None  # for SerialEM's settings file
+    serialem_comparison: str | None = None
+    file: str | None = None  # where it is kept
+
+
 class Result(Record, frozen=True):
     status: Outcome
     message: str
@@ -156,6 +181,10 @@ class Result(Record, frozen=True):
     # By row and column of the tiles that cover the frame, 0 to 1: what each was worth against the best one.
     tile_weights: list[list[float]] = []
     is_stop: bool = False  # of a collection, from `focus`
+    # Of `image-shift`: what to add to each knob for a shift (x, y), in the microscope's own units and axes.
+    beam_tilt_mrad_per_um: Matrix | msgspec.UnsetType = msgspec.UNSET
+    stigmator_nm_per_um: Matrix | msgspec.UnsetType = msgspec.UNSET
+    image_shift: ImageShift | msgspec.UnsetType = msgspec.UNSET
     calibration_frames: int | msgspec.UnsetType = msgspec.UNSET  # of a demo that calibrates first; not in `frames`
     truth: Truth | msgspec.UnsetType = msgspec.UNSET
 

@@ -56,9 +56,17 @@ class Settings:
 
 
 def settings_for(
-    site: Site, config: Config | Path | None = None, options: Options | None = None, *, stop: bool = False
+    site: Site,
+    config: Config | Path | None = None,
+    options: Options | None = None,
+    *,
+    stop: bool = False,
+    for_collection: bool = False,
 ) -> Settings:
-    """Takes each key from the first that gives it. Raises `BadInput`, naming the file or the option."""
+    """Takes each key from the first that gives it. Raises `BadInput`, naming the file or the option.
+
+    Work `for_collection` has the default tolerances of a `stop`, but not its limits.
+    """
     options = options or {}
     if unknown := sorted(options.keys() - Options.__annotations__.keys()):
         raise BadInput(f"there is no option {unknown[0]!r}; these are: {', '.join(Options.__annotations__)}")
@@ -67,7 +75,7 @@ def settings_for(
     except BadInput as error:
         raise BadInput(f"{error} (it is the config that {site_path()} names)") from error
     layers = [
-        (STOP_DEFAULTS, STOP_RESOLUTION_A) if stop else ({}, None),
+        (STOP_DEFAULTS if stop else {}, STOP_RESOLUTION_A if stop or for_collection else None),
         (kept, None),
         option_table({"target_defocus_nm": site.target_defocus_nm, "resolution_a": site.resolution_a}),
         (config_table(config), None),

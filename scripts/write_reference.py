@@ -27,13 +27,13 @@ from msgspec import inspect as types
 
 from agent.cli import COMMANDS, app
 from agent.config import Config
-from agent.results import Result, Value
+from agent.results import ImageShift, Result, ShiftPosition, Value
 from sim.__main__ import app as sim_app
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "reference"
 COMMAND = "python scripts/write_reference.py"
 PUBLIC_MODULES = ("agent", "agent.recording", "tracker", "protocols", "sim")
-RETURNED_CLASSES = (Result, Value)  # which public functions return, and no public module exports
+RETURNED_CLASSES = (Result, Value, ImageShift, ShiftPosition)  # returned by public functions, and exported by no module
 
 
 # Markdown

@@ -24,6 +24,7 @@ COMMANDS: dict[str, list[str]] = {
         "run",
         "focus",
         "calibrate",
+        "image_shift",
         "restore",
         "history",
         "monitor",

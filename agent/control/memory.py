@@ -6,12 +6,14 @@ import hashlib
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import msgspec
 
 from agent.estimation.observation import CarriedState
 from agent.microscope.calibration_file import Calibration
-from agent.microscope.readback import knobs_astray
+from agent.microscope.readback import SAME_SHIFT_NM, knobs_astray
+from agent.microscope.shift_file import ShiftFile
 from agent.recording.learned import Learned, is_gaussian, learned_path, load_learned, save_learned
 from protocols import BadInput, Description, Knob, Optics
 from protocols.identity import instrument_mismatch
@@ -31,9 +33,15 @@ class ColdStart:
 class Memory:
     """In this process and, for a microscope with an `address`, on the disk. Its methods may block."""
 
-    def __init__(self, address: str | None) -> None:
+    def __init__(self, address: str | None, *, at_a_shift: bool = False) -> None:
+        self.shift_file, self._at_a_shift = ShiftFile(address), at_a_shift
         self._address = address
         self._latest: Learned | None = None
+
+    @cached_property
+    def shifted(self) -> Memory:
+        """For the column as it is at an image shift whose effects are not known, and so at no other."""
+        return Memory(self._address and f"{self._address}, shifted", at_a_shift=True)
 
     def recall(
         self, description: Description, calibration: Calibration | None, now: Optics
@@ -45,6 +53,8 @@ class Memory:
             return ColdStart(str(error))
         if not learned:
             return ColdStart("nothing has been learned of this microscope in this mode yet", expected=True)
+        if self._at_a_shift and abs(now.image_shift - learned.left.image_shift) > SAME_SHIFT_NM:
+            return ColdStart("what was learned is for another image shift", expected=True)
         pause_s = max(0.0, time.time() - learned.unix_time_s)
         # Acquisition scripts move the focus between stops, which says nothing against the rest.
         turned = [knob for knob in knobs_astray(description, now, learned.left) if knob is not Knob.DEFOCUS]

@@ -73,7 +73,7 @@ class Moves:
             self._step = None
         self.corrections.append(Correction(after_frame, KnobChange.of(moves), focus_step=temporary and bool(focus_nm)))
         self._emit(Corrected(correction=self.corrections[-1]))
-        await self._see_through(self._column.move(moves))
+        await self.see_through(self._column.move(moves))
 
     async def take_back(self, count: int = 1) -> None:
         """The latest corrections that stand, the newest first."""
@@ -85,10 +85,10 @@ class Moves:
                 self._step, self._checked = last.step, min(self._checked, len(self._standing))
                 self._restate(last.index, replace(self.corrections[last.index], taken_back=True))
 
-        await self._see_through(undo())
+        await self.see_through(undo())
 
     async def take_up_backlash(self) -> None:
-        await self._see_through(self._column.take_up_backlash())
+        await self.see_through(self._column.take_up_backlash())
 
     async def arrived(self) -> bool:
         """Waits for a move that is under way. Returns whether the microscope confirmed the last one."""
@@ -103,7 +103,7 @@ class Moves:
             return
         if await self._column.changed_by_others(Knob.DEFOCUS, suspected=taken_over):
             raise Interference("someone else has changed the focus or the mode since")
-        await self._see_through(self._column.go_to(with_knobs(self._column.settings, {Knob.DEFOCUS: step.from_nm})))
+        await self.see_through(self._column.go_to(with_knobs(self._column.settings, {Knob.DEFOCUS: step.from_nm})))
         self._step, self._standing, self._checked = None, [], 0
         for index in reversed(step.parts):
             whole = self.corrections[index]
@@ -116,6 +116,6 @@ class Moves:
         self.corrections[index] = correction
         self._emit(Corrected(correction=correction))
 
-    async def _see_through(self, move: Awaitable[None]) -> None:
+    async def see_through(self, move: Awaitable[None]) -> None:
         self._moving = asyncio.ensure_future(move)
         await asyncio.shield(self._moving)

@@ -10,6 +10,7 @@ from functools import partial
 
 from agent.control.memory import ColdStart
 from agent.control.session import Job, Session
+from agent.control.shifted import at_image_shift
 from agent.control.threads import in_thread
 from agent.estimation.observation import CarriedState
 from agent.events import EventStream, Notice, Started
@@ -28,7 +29,10 @@ UNCALIBRATED = (
 async def open_session(client: Client, job: Job, events: EventStream, stack: AsyncExitStack) -> Session:
     """The client holds the lease. `stack` ends the numerics' thread, the recording and the journal's entry."""
     description = client.description
-    job = job.on(description)
+    before = (await client.status()).optics
+    job, off_axis, warning = await asyncio.to_thread(
+        at_image_shift, job.on(description), description, before.image_shift
+    )
     config, calibration = job.config, job.calibration_for(description)
     behaviour = calibration.behaviour() if calibration else None
     if not (behaviour or description.calibrated or job.measure_only):
@@ -38,13 +42,14 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
         ((stated == 1 and description.counts_per_electron) or stated) * (10 * description.mode.pixel_size_nm) ** 2
     )
     dose = Dose(config.limits.dose_e_a2, per_count, job.earlier_dose_e_a2, job.frame_dose_e_a2)
-    column = DoseLimitedColumn(dose, client, config.limits, (await client.status()).optics, job.origin, behaviour)
+    column = DoseLimitedColumn(dose, client, config.limits, before, job.origin, behaviour)
     if job.stop:
         column.allow_long_focus_moves(config.limits.defocus_step_nm)
     start = await asyncio.to_thread(_recalled, job, description, column.before)
     job = replace(job, carried=None if isinstance(start, ColdStart) else start)
     worker = await stack.enter_async_context(in_thread(partial(ThreadPoolExecutor, 1, "numerics")))
     session = Session(column, job, events, worker)
+    session.setup = replace(session.setup, instrument=session.setup.instrument | off_axis)
     if job.record:
         recorder = partial(
             Recorder,
@@ -74,7 +79,7 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
     if job.journal:
         entry = in_thread(
             lambda: journal_entry(
-                "focus" if job.stop else "run",
+                "focus" if job.stop else "calibration" if job.extent_um else "run",
                 description,
                 job.origin or column.before,
                 session.warn,
@@ -88,7 +93,9 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
         column.note_moves_in(session.journal)
     if not (behaviour or description.calibrated):
         session.warn("the microscope is not calibrated, so these values are only as true as its nominal tilts")
-    if isinstance(start, ColdStart):
+    if warning:
+        session.warn(warning)
+    if isinstance(start, ColdStart) and job.stop:
         if start.expected:
             session.emit(Notice(message=str(start)))
         else:
@@ -97,7 +104,7 @@ async def open_session(client: Client, job: Job, events: EventStream, stack: Asy
 
 
 def _recalled(job: Job, description: Description, now: Optics) -> CarriedState | ColdStart | None:
-    if not (job.stop and job.memory):
+    if not ((job.stop or job.extent_um) and job.memory):
         return job.carried
     if job.fresh:
         return job.memory.forget(description)

@@ -54,6 +54,7 @@ class Job:
     resolution_a: float | None = None  # sets the coma tolerance
     address: str | None = None  # with its name, this tells one microscope from another
     memory: Memory | None = None  # keeps what a success has learned, and gives a stop its `carried`
+    extent_um: float | None = None  # of a calibration against image shift
     fresh: bool = False  # a stop forgets that first
 
     def __post_init__(self) -> None:

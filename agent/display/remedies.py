@@ -24,6 +24,7 @@ REMEDIES = {
     "knob_limits": "Align coarsely by hand, or raise that limit under [limits] in the config.",
     "knob_step": "Widen that tolerance to more than the knob's smallest step.",
     "no_knob": "Allow a knob to move under [limits] in the config, or pass --measure-only.",
+    "nonlinear": "Let the column settle and measure again, or give a smaller --extent-um.",
     "no_rings": RINGS,
     "few_rings": RINGS,
     "misfit": "Check the pixel size, the voltage and Cs, and use an area without crystals.",

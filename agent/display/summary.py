@@ -6,6 +6,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 
+from agent.display import image_shift
 from agent.display.outcome import coma_of, confirmation, proposal
 from agent.display.words import (
     NAMES,
@@ -32,10 +33,12 @@ def summarise(result: Result, encoding: str | None = None) -> str:
     sections = [
         [verdict(result.status, result.message), *filter(None, [confirmation(result)])],
         [*_aberrations(result, encoding), *filter(None, [coma_of(result), from_contrast(result.contrast_share)])],
+        _image_shift(result, encoding),
         [*_frames(result.frames), *_calibration(result), *_corrections(result), *_conditions(result)],
         _instrument(result.instrument),
         _proposed(result),
         _truth(result.truth) if isinstance(result.truth, Truth) else [],
+        [*map(printable, image_shift.for_serialem(result))],
         [f"Warning: {printable(warning)}" for warning in result.warnings],
     ]
     text = "\n\n".join("\n".join(lines) for lines in sections if lines)
@@ -57,6 +60,11 @@ def _aberrations(result: Result, encoding: str | None) -> list[str]:
     ]
     spelled = [[encodable(cell, encoding) for cell in row] for row in [["Aberration ± 1 sigma", *columns], *rows]]
     return _table(spelled) if rows else []
+
+
+def _image_shift(result: Result, encoding: str | None) -> list[str]:
+    rows = [[encodable(cell, encoding) for cell in row] for row in image_shift.matrix_rows(result)]
+    return [*_table(rows), "", *map(printable, image_shift.conclusions(result))] if rows else []
 
 
 def _label(name: str) -> str:

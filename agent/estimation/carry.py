@@ -9,6 +9,7 @@ from agent.estimation.area import Area
 from agent.estimation.dynamics import STAGE, TAILS, ColumnModel
 from agent.estimation.observation import CarriedState
 from agent.estimation.regression import Tail
+from agent.estimation.states import OFF_AXIS
 from agent.estimation.window import Prior
 from protocols import BadInput, Optics
 from tracker.contrast.imaging import Imaging
@@ -59,11 +60,17 @@ def prior_from(model: ColumnModel, carried: CarriedState | None, time_s: float) 
     covariance[at], covariance[:, at] = 0, 0
     covariance[np.ix_(at, at)] = np.array(carried.covariance_nm2)[: len(at), : len(at)]
 
-    growth = np.zeros(states.size)
-    growth[at] = np.square(LOOSENED * states.sigma[at]).clip(max=(states.sigma**2 - covariance.diagonal())[at].clip(0))
+    # Between the positions of one calibration nothing creeps. Any other area takes the image shift's effects afresh.
+    afresh, growth = not carried.by_image_shift, np.zeros(states.size)
+    if afresh:
+        maps = states.index(OFF_AXIS)
+        covariance[maps], covariance[:, maps] = 0, 0
+        mean[maps], covariance[maps, maps] = states.mean[maps], states.sigma[maps] ** 2
+    room = (states.sigma**2 - covariance.diagonal())[at].clip(0)
+    growth[at] = np.square(afresh * LOOSENED * states.sigma[at]).clip(max=room)
     pause_s = max(carried.pause_s, 0.0 if carried.time_s is None else time_s - carried.time_s)
     for name, tolerance in model.config.tolerance.by_name().items():
-        walked = getattr(model.walks, f"{name}_nm") ** 2 * pause_s + (CREEP * tolerance) ** 2
+        walked = getattr(model.walks, f"{name}_nm") ** 2 * pause_s + (afresh * CREEP * tolerance) ** 2
         growth[states.slots[name]] = np.minimum(walked, states.sigma[states.slots[name]] ** 2)
     focus = states.slots["c20"]
     mean[focus] += carried.focus_moved_nm

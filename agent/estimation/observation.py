@@ -33,6 +33,7 @@ class CarriedState:
     stage_moved: bool = False  # so little is known of the specimen's height
     focus_moved_nm: float = 0.0  # by someone else, since then
     envelopes: dict[str, float] = field(default_factory=dict)
+    by_image_shift: bool = False  # the next area is only that, and seconds, away
 
 
 @dataclass(frozen=True)

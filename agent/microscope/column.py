@@ -121,6 +121,13 @@ class CalibratedColumn:
         ways = {knob: self._gains[knob].inverse(goal[knob] - self._start[knob]) for knob in moved}
         await self._controls.go_to({knob: self.before[knob] + way for knob, way in ways.items()})
 
+    async def shift_to(self, shift_nm: complex) -> None:
+        """The image shift has no calibration: it stays in the microscope's own units and axes."""
+        try:
+            await self._controls.shift_to(shift_nm)
+        finally:
+            self.settings = replace(self.settings, image_shift=self.own_settings.image_shift)
+
     async def take_up_backlash(self) -> None:
         """Before the first frame, so that even the smallest correction has the effect that is expected of it."""
         await self._controls.go_to({knob: self.own_settings[knob] for knob in self.limits})

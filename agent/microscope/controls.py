@@ -92,6 +92,15 @@ class Controls:
         await self._walk({knob: value - self.run_up(knob) for knob, value in values.items()})
         await self._walk(values)
 
+    async def shift_to(self, shift_nm: complex) -> None:
+        """In as many steps as the microscope's limit needs. Raises `Refused` if the column does not follow."""
+        way, limit = shift_nm - self.settings.image_shift, self.description.image_shift_limit
+        steps = ceil(abs(way) / (MARGIN * limit.step)) if limit else 0
+        for left in reversed(range(steps)):
+            goal = shift_nm - way * left / steps
+            await self._client.set(image_shift=goal)
+            self.settings = replace(self.settings, image_shift=goal)
+
     async def changed_by_others(self, knob: Knob, *, suspected: bool) -> bool:
         """Whether someone else has turned this knob, or chosen a mode in which it means something else.
 

@@ -9,6 +9,7 @@ from protocols.microscope import RESOLUTION
 __all__ = ["Interference", "Readback", "knobs_astray", "mode_change"]
 
 SLOWEST_FRAMES = 8  # a knob that reads wrong for longer is not merely slow
+SAME_SHIFT_NM = 100.0  # an image shift of this size tilts the beam by a few hundredths of a mrad
 
 
 class Interference(MicroscopeError):
@@ -31,6 +32,11 @@ class Readback:
         """Returns the reason to flag this frame, if any. Raises `Interference` if someone else changed the optics."""
         if change := mode_change(self._description.mode, frame.mode):
             raise Interference(f"someone else changed {change} during the run; run again when the microscope is free")
+        limit = self._description.image_shift_limit
+        if abs(frame.optics.image_shift - asked.image_shift) > max(
+            SAME_SHIFT_NM, RESOLUTION * limit.step if limit else 0
+        ):
+            raise Interference("someone else shifted the image during the run; run again when the microscope is free")
         late = knobs_astray(self._description, frame.optics, asked)
         for knob, limit in self._description.knobs.items():
             setting, reading = self._arrived.get(knob, (None, 0j))

@@ -19,6 +19,10 @@ class LinearMap:
     x: complex = 1 + 0j
     y: complex = 1j
 
+    @staticmethod
+    def of(direct: complex, mirror: complex = 0j) -> LinearMap:
+        return LinearMap(direct + mirror, 1j * (direct - mirror))
+
     def __call__(self, point: complex) -> complex:
         return self.x * point.real + self.y * point.imag
 

@@ -21,6 +21,7 @@ _POINTS = {
     "stigmator": ("stigmator_x_nm", "stigmator_y_nm", 0),
     "beam_tilt": ("standing_tilt_x_mrad", "standing_tilt_y_mrad", 3),
     "coma": ("coma_x_nm", "coma_y_nm", 0),
+    "image_shift": ("image_shift_x_nm", "image_shift_y_nm", 0),
 }
 _POINT_HEADINGS = [heading for x, y, _ in _POINTS.values() for heading in (x, y)]
 _OTHER_HEADINGS = ["blanked", "stack", "section", "problem"]
@@ -62,6 +63,8 @@ def read_exposures(path: Path) -> list[ExposureRow]:
 
 
 def _exposure(row: dict[str, Any]) -> ExposureRow:
+    row = dict.fromkeys(_POINTS["image_shift"][:2], "0") | row  # earlier releases wrote none
+
     def real(heading: str, power: int = 0) -> float:
         return float(Decimal(row[heading]).scaleb(-power))
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from agent.control.memory import Memory
 from agent.control.methods import method_named
 from agent.control.run_session import run_session
 from agent.control.session import Job
@@ -40,11 +39,9 @@ class Settings:
 
         It takes no probing focus step, because after STOP nobody could take that back.
         """
-        only = "defocus" if offset_nm else None
+        only = "defocus" if offset_nm and action != "focus" else None  # a stop sees the shift for itself
         options = Options(target_defocus_nm=target_nm, resolution_a=self.resolution_a, only=only)
         job = job_for(self.site, self.config, self.calibration, options, stop=action == "focus")
-        if offset_nm:  # the astigmatism and coma there are not Record's, so they are remembered apart
-            job = replace(job, memory=Memory(f"{self.site.endpoint} shifted by {offset_nm:.0f} nm"))
         return replace(job, probing_focus=False)
 
 

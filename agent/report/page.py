@@ -9,6 +9,7 @@ from typing import Any
 
 import jinja2
 
+from agent.display import image_shift as shift_words
 from agent.display import outcome
 from agent.display.remedies import after_a_kill, next_steps
 from agent.files.saving import check_output_path, save_bytes
@@ -17,6 +18,7 @@ from agent.report import charts, pictures, tables
 from agent.report.before_after import before_after, parts_used
 from agent.report.canvas import figure_uri, picture_uri, plot_uri
 from agent.report.contrast import contrast
+from agent.report.image_shift import image_shift
 from agent.report.run import Run, gather
 from agent.report.second_opinion import second_opinion
 from agent.report.tableau import tableau_drawing
@@ -45,6 +47,8 @@ def write_report(folder: Path, out: Path) -> None:
     heading, tone = _VERDICTS[result.status if result else None]
     if result and result.status == "not_converged" and cards and all(card.seems_within for card in cards):
         heading, tone = "Alignment not confirmed", "unsure"
+    if run.of_image_shift and result and not result.exit_code:
+        heading, tone = "Image shift calibrated", "good"
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     page = environment.from_string(files("agent.report").joinpath("page.html").read_text("utf-8")).render(
         heading=heading,
@@ -62,7 +66,8 @@ def write_report(folder: Path, out: Path) -> None:
         corrections=tables.corrections(run),
         shares=tables.shares(run),
         facts=tables.facts(run),
-        opinion=second_opinion(run),
+        opinion=None if run.of_image_shift else second_opinion(run),
+        **_image_shift(run),
         plots=_plots(run),
         tableau=_tableau(run),
         **_flagged(run),
@@ -79,8 +84,21 @@ def _next_steps(run: Run) -> list[str]:
 
 def _plots(run: Run) -> dict[str, list[tuple[str, str]]]:
     """Each one's alt text and picture, by section."""
-    sections = (before_after, parts_used, contrast, charts.convergence, charts.tracking)
-    return {section.__name__: [(plot.alt, plot_uri(plot)) for plot in section(run)] for section in sections}
+    sections = (image_shift, before_after, parts_used, contrast, charts.convergence, charts.tracking)
+    shown = sections[:1] if run.of_image_shift else sections
+    return {
+        each.__name__: [(plot.alt, plot_uri(plot)) for plot in each(run)] if each in shown else [] for each in sections
+    }
+
+
+def _image_shift(run: Run) -> dict[str, Any]:
+    if not (run.result and (rows := shift_words.matrix_rows(run.result))):
+        return {"matrices": None}
+    return {
+        "matrices": tables.Table(rows[0], rows[1:]),
+        "shift_conclusions": shift_words.conclusions(run.result),
+        "serialem": shift_words.for_serialem(run.result),
+    }
 
 
 def _tableau(run: Run) -> str | None:

@@ -51,6 +51,11 @@ class Run:
     settings: Settings
 
     @property
+    def of_image_shift(self) -> bool:
+        """Its frames show several areas, and it aligns nothing."""
+        return bool(self.recording.result and self.recording.result.image_shift)
+
+    @property
     def by_rings(self) -> bool:
         return self.recording.result is not None and self.recording.result.method == "zemlin"
 
@@ -100,6 +105,8 @@ def gather(recording: Recording) -> Run:
     events, result = list(recording.events()), _completed_result(recording)
     estimates = {event.index: event for event in events if isinstance(event, Estimated)}
     notices = [event.message for event in events if isinstance(event, Notice)]
+    if result and result.image_shift:  # its notices only name the positions
+        notices = []
     if result:
         corrections, initial, final = result.corrections, result.initial_aberrations, result.aberrations
     else:

@@ -84,7 +84,7 @@ def test_other_conditions_are_refused_by_name(change, named):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 3", "version 3 .* upgrade"),
+        ("version = 1", "version = 4", "version 4 .* upgrade"),
         ("version = 1", "", "not a calibration file"),
         ("y = [2.5, 0.0]", "y = [0.0, 2.5]", "probe_tilt: x and y are not the two axes"),
         ("x = [0.0, 2.0]", "x = [nan, 2.0]", "finite"),

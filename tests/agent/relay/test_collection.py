@@ -17,8 +17,10 @@ from protocols import BadInput
 from protocols.drivers.serialem import SerialEM
 from scripts.serialem_standin.camera import CameraSet
 from sim import VirtualMicroscope, named_scenario
+from sim.scenario import ImageShift
 from tests.protocols.bench import ANY_PORT, bridge, python, serving
 from tests.protocols.serialem.rig import CLIENT, QUICK, quick_stand_in
+from tests.protocols.serialem.test_image_shift import off_axis
 
 OPTIONS = [word for key, value in (QUICK | {"cs_mm": 2.7}).items() for word in ("--option", f"{key}={value}")]
 
@@ -41,7 +43,8 @@ def relay(*arguments):
 
 
 def cryo_microscope():
-    return VirtualMicroscope(structs.replace(named_scenario("cryo-300kv"), frame_period_s=0.1, paced=False))
+    changes = {"frame_period_s": 0.1, "paced": False, "image_shift": ImageShift(reach_nm=15_000)}
+    return VirtualMicroscope(structs.replace(named_scenario("cryo-300kv"), **changes))
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +91,27 @@ def test_a_low_dose_script_ends_each_position_in_focus_with_its_own_settings(sta
     else:
         after = microscope.read()
         assert (after.stigmator, after.probe_tilt) == pytest.approx((before.stigmator, before.probe_tilt))
+
+
+def test_after_image_shift_serialem_cancels_its_effects_and_a_stop_at_focus_aligns_record(stand_in, monkeypatch):
+    monkeypatch.syspath_prepend(CLIENT)
+    microscope = stand_in.microscope
+    with bridge("serialem", "--option", f"port={stand_in.port}", "--option", "area=T", *OPTIONS) as (_, address):
+        where = "--connect", address, "--calibration", str(site_for(None).calibration), "--publish", "off"
+        said, code = tiltloop("image-shift", "--extent-um", "5", *where)
+    assert code == 0, said
+    (line,) = (each for each in said.splitlines() if each.startswith("ComaVsISCal "))
+    stand_in.coma_vs_shift = [float(number) for number in line.split()[1:]]
+    assert (off_axis(microscope, stand_in, compensate=1).max(axis=0) < [20, 770]).all()
+    with relay("--option", "area=F") as (_, script), stand_in.script():
+        stand_in.target_defocus_um = -1
+        logged = stand_in.call_python(script)
+        stand_in.GoToLowDoseArea("R")
+        assert stand_in.persistent["TILTLOOPOK"] == 1, logged
+        assert (abs(truth(microscope)["c22"]), abs(truth(microscope)["c31"])) == (
+            pytest.approx(0, abs=20),
+            pytest.approx(0, abs=770),
+        )
 
 
 def test_a_server_that_is_killed_at_a_correction_leaves_no_tilt_and_the_bridge_undoes_its_move(stand_in, monkeypatch):
