@@ -10,13 +10,14 @@ from pathlib import Path
 
 from agent.calibration.column import Misfit, OnFrame, UncalibratedColumn, Unmeasured
 from agent.calibration.lag import LONGEST_S, Unsettled
+from agent.calibration.magnification import remeasure
 from agent.calibration.stages import measure
 from agent.config import Config
 from agent.control.signals import stop_on_signals
 from agent.control.stopping import until_stopped
 from agent.control.threads import in_this_loop, in_thread
 from agent.events import EventStream, Notice
-from agent.microscope.calibration_file import Calibration
+from agent.microscope.calibration_file import Calibration, Calibrations
 from agent.microscope.controls import Controls, with_knobs
 from agent.microscope.readback import knobs_astray
 from agent.microscope.response import PROBE_TILT, Behaviour, Response
@@ -38,11 +39,14 @@ async def calibrate_at(
     *,
     journal: bool = False,
     progress: OnFrame | None = None,
+    known: Calibrations | None = None,
 ) -> Calibration:
     with stop_on_signals() as stop:
         async with Client.connect(address, keys) as client:
             endpoint = parse_address(address, binding=False).endpoint
-            return await calibrate(client, config, events, stop, journal=journal, progress=progress, address=endpoint)
+            return await calibrate(
+                client, config, events, stop, journal=journal, progress=progress, address=endpoint, known=known
+            )
 
 
 async def calibrate(
@@ -54,8 +58,12 @@ async def calibrate(
     journal: bool = False,
     progress: OnFrame | None = None,
     address: str | None = None,
+    known: Calibrations | None = None,
 ) -> Calibration:
-    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone."""
+    """Raises `NoEstimate` if there is no reliable one, or if `stop` is set. With `journal`, it can be undone.
+
+    If one of the `known` ones is for another magnification, only the camera is measured again.
+    """
 
     def say(message: str) -> None:
         events.emit(Notice(message=message))
@@ -74,7 +82,8 @@ async def calibrate(
                     journal_entry, "calibration", client.description, before, warn, after=before, address=address
                 )
                 controls.journal = await stack.enter_async_context(in_thread(entry))
-            work = asyncio.ensure_future(_measure(column, found))
+            earlier = known.at_another_magnification(client.description) if known else None
+            work = asyncio.ensure_future(_measure(column, found, earlier))
             try:
                 await until_stopped(work, stop)
             finally:
@@ -89,15 +98,28 @@ async def calibrate(
     return Calibration.of(client.description, behaviour, column.frames)
 
 
-async def _measure(column: UncalibratedColumn, found: dict[str, Response]) -> Behaviour:
+async def _measure(column: UncalibratedColumn, found: dict[str, Response], earlier: Calibration | None) -> Behaviour:
     await column.controls.blank(False)
-    first_wait_s = column.patient_s
+    patient_s = column.patient_s
+    if earlier:
+        column.say(
+            f"Taking the knobs from the calibration of {earlier.measured:%Y-%m-%d} at magnification "
+            f"{earlier.magnification:.0f}, and measuring only the camera's rotation and scale; --fresh measures all"
+        )
+        try:
+            behaviour = await remeasure(column, earlier.behaviour())
+        except NoEstimate as error:
+            column.say(f"That did not work: {error}. Measuring all")
+            column.patient_s = patient_s
+        else:
+            found[PROBE_TILT] = behaviour.responses[PROBE_TILT]  # no other coil has moved
+            return behaviour
     while True:
         try:
             behaviour = await measure(column)
             break
         except (Unsettled, Misfit) as error:
-            if 4 * column.patient_s > LONGEST_S or (isinstance(error, Misfit) and column.patient_s > first_wait_s):
+            if 4 * column.patient_s > LONGEST_S or (isinstance(error, Misfit) and column.patient_s > patient_s):
                 raise
             column.patient_s *= 4
             column.say(f"The tilt seems to settle slowly. Starting again, with a wait of {column.patient_s:g} s")

@@ -86,7 +86,7 @@ async def _between(column: UncalibratedColumn, foci: list[float]) -> RoughMap:
         for focus, tilts in zip(foci, TILTS, strict=True):
             await column.offset({Knob.DEFOCUS: focus})
             frames = [await column.expose(size * tilt) for tilt in tilts]
-            crosses.append(await column.compute(_tracked, frames, focus, column.description.mode.pixel_size_nm))
+            crosses.append(await column.compute(tracked, frames, focus, column.description.mode.pixel_size_nm))
         found = await column.compute(_regressed, crosses)
         # One round leaves no residuals to speak of, and on a weak coil it may lie within the backlash.
         if count > 1 and found.sigma < GOOD_ENOUGH * found.gain.most:
@@ -104,7 +104,7 @@ async def _between(column: UncalibratedColumn, foci: list[float]) -> RoughMap:
     return found
 
 
-def _tracked(frames: Sequence[Observation], focus_nm: float, pixel_size_nm: float) -> _Cross:
+def tracked(frames: Sequence[Observation], focus_nm: float, pixel_size_nm: float) -> _Cross:
     """Of the good frames. One bad frame is spared."""
     usable = [(frame, frame.pixels) for frame in frames if frame.pixels is not None and not frame.problem]
     found = track(pixels for _, pixels in usable)

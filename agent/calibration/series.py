@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from agent.control.planner import Planner
 from agent.estimation.estimate import Cause
 from agent.estimation.estimator import Estimator
 from agent.estimation.frame_log import commonest_reason
-from agent.estimation.observation import KnobTrial, Known, Setup
+from agent.estimation.observation import KnobTrial, Known, Observation, Setup
 from agent.estimation.states import PROBE_MAP, UNCALIBRATED, Belief, gain_of
 from agent.microscope.controls import with_knobs
 from agent.microscope.response import PROBE_TILT, LinearMap
@@ -31,8 +32,10 @@ SPARE_FRAMES = 4  # that may be flagged at one setting
 class CalibrationSeries:
     """The filter counts tilts by the rough map, and the other knobs in their own units."""
 
-    def __init__(self, column: UncalibratedColumn, rough: RoughMap, focus_nm: float) -> None:
-        """`focus_nm` is the first frame's, from that of the start."""
+    def __init__(
+        self, column: UncalibratedColumn, rough: RoughMap, focus_nm: float, known: Mapping[str, Known] | None = None
+    ) -> None:
+        """`focus_nm` is the first frame's, from that of the start. `known` replaces the priors of its states."""
         self._column, self._rough, description = column, rough, column.description
         error = max(UNCALIBRATED, 2 * rough.sigma / rough.gain.least)
         sigmas = {"tilt_scale": [error], "tilt_angle": [error], "tilt_skew": [error] * 2, "tilt_cubic": [CUBIC]}
@@ -44,9 +47,10 @@ class CalibrationSeries:
         wide["c22"] = Known(list(pair(rough.astigmatism_nm)), [sigma_nm] * 2)
         if column.config.model.drift_order:
             wide["drift1"] = Known(list(pair(rough.drift_nm_s)), [abs(rough.drift_nm_s) + LEAST_DRIFT_NM_S] * 2)
-        mode = description.mode
+        mode, wide = description.mode, {**wide, **(known or {})}
         setup = Setup(mode.voltage_kv, mode.pixel_size_nm, description.cs_nm, error, method="combined", instrument=wide)
         self.estimator = Estimator(column.config, setup)
+        self.refined: Belief | None = None  # after the last frame, with what is known from elsewhere
         self.max_tilt = column.free(PROBE_TILT, rough.gain.most) * rough.gain.least
 
     @property
@@ -60,7 +64,7 @@ class CalibrationSeries:
 
     @property
     def belief(self) -> Belief:
-        return self.estimator.estimate.outlook.belief
+        return self.refined or self.estimator.estimate.outlook.belief
 
     @property
     def last_tilt(self) -> complex:
@@ -75,8 +79,7 @@ class CalibrationSeries:
         """From a setting's own units to true ones, and one sigma of each element, relative to its weakest direction."""
         parts = [self.state(each) for each in (PROBE_MAP if name == PROBE_TILT else [gain_of(Knob(name))])]
         (a, b, c, d), sigmas = (np.concatenate(each).tolist() for each in zip(*parts, strict=True))
-        direct, mirror = 1 + complex(a, b), complex(c, d)
-        found = LinearMap(direct + mirror, 1j * (direct - mirror))
+        found = LinearMap.of(1 + complex(a, b), complex(c, d))
         error = max(sigmas) / max(found.least, 1e-9)
         return found @ self._rough.gain if name in (PROBE_TILT, Knob.BEAM_TILT) else found, error
 
@@ -102,7 +105,9 @@ class CalibrationSeries:
         return area.fit.trial(frame.index) if area and not frame.flagged else None
 
     async def expose(self, tilt: complex, settle_s: float | None = None, trial: KnobTrial | None = None) -> None:
-        frame = await self._column.expose(self._rough.gain.inverse(tilt), settle_s)
+        await self.add(await self._column.expose(self._rough.gain.inverse(tilt), settle_s), trial)
+
+    async def add(self, frame: Observation, trial: KnobTrial | None = None) -> None:
         await self._column.compute(self.estimator.add, replace(frame, optics=self._counted(frame.optics), trial=trial))
 
     def _counted(self, own: Optics) -> Optics:

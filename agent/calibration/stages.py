@@ -73,7 +73,7 @@ async def measure(column: UncalibratedColumn) -> Behaviour:
         # What the knob failed to repeat on its way back may be backlash, or an error that each step had too.
         found = responses[knob]
         responses[knob] = replace(found, error=hypot(found.error, found.backlash / steps[knob]))
-    return Behaviour(responses, settle_s, _instrument(series))
+    return Behaviour(responses, settle_s, instrument_of(series))
 
 
 def _foci(column: UncalibratedColumn, rough: RoughMap) -> list[float]:
@@ -118,7 +118,7 @@ def _response(series: CalibrationSeries, name: str, dead_travel: float, approach
                 f"{100 * WORST_TILT_ERROR:g} %; check that it works, let the stage settle, or raise the magnification"
             )
         require_even(name, gain)
-        error = _apparent_tilt_error(series)
+        error = apparent_tilt_error(series)
     elif error > WORST_ERROR or gain.unevenness > MOST_UNEVEN:
         limit = f"{name}_total_{'mrad' if name == Knob.BEAM_TILT else 'nm'}"
         raise NoEstimate(
@@ -128,7 +128,7 @@ def _response(series: CalibrationSeries, name: str, dead_travel: float, approach
     return Response(gain, error, dead_travel, approach)
 
 
-def _apparent_tilt_error(series: CalibrationSeries) -> float:
+def apparent_tilt_error(series: CalibrationSeries) -> float:
     """Of the tilts as the camera shows them. The pixel's own error is stored apart, and a run adds it again."""
     states, covariance = series.estimator.model.states, series.belief.covariance
     identity = np.eye(states.size)
@@ -136,6 +136,6 @@ def _apparent_tilt_error(series: CalibrationSeries) -> float:
     return float(max(*np.sqrt((rows @ covariance @ rows.T).diagonal()), *series.state("tilt_angle")[1]))
 
 
-def _instrument(series: CalibrationSeries) -> dict[str, Known]:
+def instrument_of(series: CalibrationSeries) -> dict[str, Known]:
     found = {name: series.state(name) for name in (*PIXEL, "tilt_cubic", "tilt_shift")}
     return {name: Known(value.tolist(), sigma.tolist()) for name, (value, sigma) in found.items()}

@@ -26,6 +26,9 @@ def calibrate(
     ] = None,
     connect: Connect = None,
     config: ConfigFile = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Measure the knobs even if the file has them at another magnification.")
+    ] = False,
     log: Log = LogFormat.PLAIN,
     keys: Keys = None,
     as_json: Json = False,
@@ -33,7 +36,7 @@ def calibrate(
     """Measure what the knobs do, against the focus scale, and put them back."""
     from agent.calibration.procedure import calibrate_at
     from agent.calibration.summary import summarise_calibration
-    from agent.microscope.calibration_file import add_calibration, require_addable
+    from agent.microscope.calibration_file import HEADER, add_calibration, load_calibrations, require_addable
     from agent.settings import settings_for
     from protocols.client import run_async
 
@@ -41,9 +44,9 @@ def calibrate(
     settings = settings_for(site, config).config
     if not (out := out or site.calibration):
         raise BadInput("name the calibration file with --out FILE, or run `tiltloop setup`, which keeps it for you")
-    require_addable(out)
+    known = load_calibrations(out) if require_addable(out) != HEADER and not fresh else None
     with open_events(log, OFF) as events:
-        calibration = run_async(calibrate_at(site.address, site.keys, settings, events, journal=True))
+        calibration = run_async(calibrate_at(site.address, site.keys, settings, events, journal=True, known=known))
     add_calibration(out, calibration)
     with surviving_lost_stdout():
         if as_json:
