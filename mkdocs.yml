@@ -1,5 +1,5 @@
 site_name: tiltloop
-site_description: Aligns a transmission electron microscope from beam tilts
+site_description: Focuses a transmission electron microscope, and keeps it aligned
 strict: true
 use_directory_urls: false  # so that the built site also opens from a folder
 theme:
@@ -19,19 +19,19 @@ validation:
 
 nav:
   - index.md
-  - Tutorial:
+  - From demo to collection:
       - tutorial/first-run.md
-  - How-to guides:
-      - real-microscope.md
       - how-to/serialem.md
       - how-to/temscript.md
       - how-to/drivers.md
-      - how-to/security.md
-      - how-to/calibration.md
-      - how-to/image-shift.md
+      - real-microscope.md
+      - safety.md
       - how-to/collection.md
+      - how-to/image-shift.md
+  - How-to guides:
       - how-to/tune.md
       - how-to/follow.md
+      - how-to/security.md
       - how-to/service.md
       - how-to/images.md
       - how-to/testing.md
@@ -48,9 +48,7 @@ nav:
       - protocol.md
       - measurements.md
   - Explanation:
-      - safety.md
       - explanation/method.md
-      - explanation/tracker.md
-      - explanation/design.md
       - explanation/zemlin.md
+      - explanation/paper.md
       - explanation/architecture.md

@@ -36,7 +36,7 @@ class Pattern(Section, frozen=True):
     frames: FrameCount = 60  # the length of a designed pattern, and of a run that only measures
     frame_period_s: Size = 0.1  # the time between frames in a design, or in a tilt table without times
     first_tilt_mrad: TiltMrad = 1.0  # the tilt limit at the first frame
-    # the limit rises linearly to max_tilt_mrad over this many frames
+    # the limit rises linearly to max_tilt_mrad over this many frames, unless the column is known from earlier ones
     ramp_frames: Annotated[int, Meta(ge=0, le=MAX_FRAMES)] = 6
     max_tilt_mrad: TiltMrad = 18.0  # the largest probe tilt; the microscope's own limit applies if it is smaller
 
@@ -51,9 +51,12 @@ class Pattern(Section, frozen=True):
 
 
 class Prior(Section, frozen=True):
-    """What is known before the first frame: one sigma of each real component."""
+    """What is known before the first frame: one sigma of each real component.
 
-    c11_nm: Size = 10.0  # the image's position in a design; a run allows at least 200 nm
+    The sigmas of defocus and of the instrument widen if the frames ask for it. A calibration replaces some.
+    """
+
+    c11_nm: Size = 10.0  # the image's position, in a design only
     c20_nm: Size = 3000.0  # defocus
     c22_nm: Size = 500.0  # astigmatism
     c31_nm: Size = 10_000.0  # coma, which is 3·B2
@@ -73,16 +76,17 @@ class Prior(Section, frozen=True):
     # half the difference in magnification between two directions; if absent, 0.7 for `combined` and 0 for `shift`
     anisotropy_percent: Percent | None = None
     knob_gain_percent: Percent = 4.0  # the error of each knob's effect, without a calibration
-    # the tilts' skew, and their nonlinearity at 10 mrad; if absent, 0.015, but 0.05 for the nonlinearity in `combined`
+    # the tilts' skew, and their nonlinearity at 10 mrad; if absent, 0.05 and 0.15 for `combined`, and 0.015 for `shift`
     tilt_distortion_percent: Percent | None = None
-    # the image shift that the tilt coils cause, per rad of tilt; if absent, 2 for `combined` and 0.25 for `shift`
+    # the pivot error: the image shift that the tilt coils cause, per rad of tilt. If absent, `combined` takes 20, or 2
+    # for the part that looks like astigmatism, and `shift` takes 0.25
     tilt_shift_nm: SizeOrZero | None = None
     # the difference between the defocus that contrast shows and the one that shifts show
     contrast_defocus_nm: SizeOrZero = 0.4
 
 
 class Noise(Section, frozen=True):
-    """Where the estimate of the shifts' noise starts. A run goes on to learn it."""
+    """The nominal noise of the shifts. A run starts from several times this, and learns the real level."""
 
     shift_nm: Size = 0.01  # one sigma of a shift along each axis, beyond the tracker's own error
     # the covariance `[[xx, xy], [xy, yy]]`, which replaces shift_nm
@@ -126,7 +130,8 @@ class Tolerance(Section, frozen=True):
 class Limits(Section, frozen=True):
     """The agent's own limits. The microscope's apply where they are tighter. A zero leaves that knob alone."""
 
-    frames: FrameCount = 120  # the most frames in a run that corrects
+    # the most frames in a run that corrects; it gives up early if a third of them would not reach the tolerances
+    frames: FrameCount = 120
     defocus_step_nm: NonNegative = 1000.0  # the largest change of focus in one correction
     defocus_total_nm: NonNegative = 8000.0  # the largest change of focus in total
     stigmator_step_nm: NonNegative = 300.0  # the largest move of the stigmator in one correction

@@ -2,15 +2,17 @@ import re
 from importlib.metadata import entry_points
 from pathlib import Path
 
+import msgspec
 import pytest
 import typer
 from typer.testing import CliRunner
 
 from agent.cli import app
-from agent.config import load_config
+from agent.config import Config, ProcessNoise, load_config
 from agent.estimation.estimate import Cause
 from agent.microscope.calibration_file import load_calibrations
 from protocols.settings import NonNegative, Section
+from protocols.stage_control import StageControl
 from scripts import write_reference
 from sim.__main__ import app as sim_app
 from tests.conftest import QUICK
@@ -64,6 +66,28 @@ def test_every_path_in_the_map_of_the_code_exists():
     named = re.findall(r"`(\w+/[a-z_/.]*)`", text("docs/explanation/architecture.md"))
     assert named
     assert [path for path in named if not (ROOT / path).exists()] == []
+
+
+def test_every_config_key_that_a_page_names_exists():
+    sections = {field.name: field.default for field in msgspec.structs.fields(Config)}
+    sections["process_noise"] = ProcessNoise()
+    named = re.findall(rf"`({'|'.join(sections)})\.(\w+)`", "\n".join(map(text, PAGES)))
+    assert named
+    assert [each for each in named if not hasattr(sections[each[0]], each[1]) and each[1] not in ("py", "toml")] == []
+
+
+@pytest.mark.slow
+def test_the_tutorials_stops_keep_the_tolerances_that_it_names(start_microscope, capsys):
+    simulator = start_microscope("", "--lab", "cryo-300kv", "--unpaced")
+    script = re.search(r"(?s)```python\n(.*?)```", text("docs/tutorial/first-run.md"))[1]
+    addresses = iter([simulator.address, StageControl.announced_in(simulator.log()).address])
+    script = re.sub(r"tcp://[\d.:]+", lambda _: next(addresses), script).replace("range(10)", "range(2)")
+    exec(script.replace("random.uniform", "random.Random(0).uniform"), {})
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["converged"] * 2
+    truth = simulator.truth()
+    assert abs(truth["c20"] + 1000) < 100
+    assert abs(truth["c22"]) < 20
+    assert abs(truth["c31"]) < 770
 
 
 def test_every_config_key_has_a_meaning():
