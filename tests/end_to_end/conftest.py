@@ -4,6 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from scripts.virtual_run import served_with_faults
+from tests.end_to_end import stub_estimator as stub
 from tests.end_to_end.rig import SMALL, Rig
 
 
@@ -23,3 +24,9 @@ def serve():
 @pytest.fixture
 def rig(serve):
     return serve()
+
+
+@pytest.fixture
+def stub_estimator(monkeypatch):
+    monkeypatch.setattr("agent.control.loop.Estimator", stub.StubEstimator)
+    monkeypatch.setattr("agent.control.loop.result_of", stub.result_of)

@@ -13,10 +13,13 @@ from msgspec.structs import replace
 
 from agent.config import Config, Limits, Pattern, Tolerance, to_toml
 from agent.control.session import Job
+from agent.microscope.controls import Controls
 from agent.results import KnobChange
 from protocols import Knob
+from protocols.client import Client, run_async
 from scripts.virtual_run import align, residuals
 from sim import Camera, Scenario, Start, VirtualMicroscope
+from tests.end_to_end.stub_estimator import tell
 
 PATIENCE_S = 90
 START = Start(c20_nm=-1100, c22_nm=(120, -60), c31_nm=(3000, 2000))
@@ -29,6 +32,7 @@ ENDLESS = Config(
     limits=Limits(frames=100_000),
 )
 TILTLOOP = shutil.which("tiltloop", path=sysconfig.get_path("scripts")) or "tiltloop"
+stubbed = pytest.mark.usefixtures("stub_estimator")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows and Wine have no POSIX signals or limits")
 
 
@@ -48,7 +52,8 @@ class Rig(VirtualMicroscope):
 
     def expose(self):
         self.before_exposure()
-        return super().expose()
+        tell(pixels := super().expose(), self.truth())
+        return pixels
 
     def align(self, config=WIDE, events=None, **job):
         return align(self.address, Job(config, **job), events)
@@ -69,11 +74,28 @@ class Rig(VirtualMicroscope):
         self.assert_untilted()
         assert tolerances_off(self.truth(), config) <= 1
 
-    def assert_next_run_succeeds(self):
+    def assert_free_and_usable(self):
         self.repair()
         until(lambda: not self.busy())
         self.expose()  # the magnification goes back with the next exposure
-        self.assert_aligned_by(self.align())
+        assert_free_and_usable(self.address)
+
+
+def assert_free_and_usable(address):
+    """Another agent gets control, a move and good frames at two tilts, and leaves the knobs as it found them."""
+
+    async def use():
+        async with Client.connect(address) as client, client.control():
+            controls = Controls(client, before := (await client.status()).optics)
+            await controls.blank(False)
+            for tilt, defocus in ((2e-3, before.defocus - 50), (-2e-3j, before.defocus)):
+                await controls.go_to({Knob.DEFOCUS: defocus})
+                controls.request(tilt)
+                seen = await controls.receive()
+                assert (seen.problem, seen.optics.probe_tilt, seen.optics.defocus) == (None, tilt, defocus)
+                assert seen.pixels.mean() > 1
+
+    run_async(use())
 
 
 def tolerances_off(truth, config=WIDE):
@@ -81,10 +103,12 @@ def tolerances_off(truth, config=WIDE):
 
 
 def until(condition):
-    deadline = time.monotonic() + PATIENCE_S
+    """Asks less often as the wait goes on, which leaves the processor to what is awaited."""
+    began = time.monotonic()
     while not condition():
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.005)
+        waited = time.monotonic() - began
+        assert waited < PATIENCE_S, "it never happened"
+        time.sleep(min(0.005 + waited / 10, 0.05))
 
 
 def run_options(folder, address, config=WIDE):
@@ -92,7 +116,7 @@ def run_options(folder, address, config=WIDE):
     return ["run", "--connect", address, "--config", folder / "settings.toml", "--publish", "off"]
 
 
-def tiltloop(*arguments, through=(), cwd=None):
+def tiltloop_process(*arguments, through=(), cwd=None):
     """The exit code and the JSON document."""
     command = [*through, TILTLOOP, *map(str, arguments), "--json"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, cwd=cwd)

@@ -20,7 +20,8 @@ from agent.results import KnobChange, Result
 from protocols import BadInput
 from sim import Fault
 from tests.agent.display.story import ABERRATIONS
-from tests.end_to_end.rig import ENDLESS, SMALL, TILTLOOP, WIDE, Rig, agent, posix, run_options, tiltloop, until
+from tests.command import tiltloop
+from tests.end_to_end.rig import ENDLESS, SMALL, TILTLOOP, WIDE, Rig, agent, posix, run_options, stubbed, until
 from tests.end_to_end.test_watch import RESTLESS, hold
 
 FRAME_DOSE = 30 / 3.0**2  # 30 electrons on a pixel of 3 Å
@@ -58,6 +59,7 @@ def test_a_killed_calibration_is_undone(rig, tmp_path):
     assert (code, undone["warnings"], rig.moved()) == (0, [], KnobChange())
 
 
+@stubbed
 def test_history_lists_runs_and_undo_skips_those_that_moved_nothing(rig, tmp_path, tiltloop_home):
     assert tiltloop_agent.align(rig.address, WIDE).status == "converged"
     tiltloop_agent.align(rig.address, replace(WIDE, pattern=config.Pattern(frames=20)), measure_only=True)
@@ -90,6 +92,7 @@ def test_the_journal_keeps_only_its_latest_entries(monkeypatch):
     assert [entry.status for entry in journal.entries(pytest.fail)] == ["c", "b"]
 
 
+@stubbed
 def test_a_journal_that_cannot_be_written_is_one_warning(rig, tiltloop_home):
     (tiltloop_home / "journal").write_text("in the way")
     result = tiltloop_agent.align(rig.address, WIDE)
@@ -98,7 +101,8 @@ def test_a_journal_that_cannot_be_written_is_one_warning(rig, tiltloop_home):
 
 
 def test_a_dry_run_names_the_moves_and_makes_none(rig, tmp_path):
-    code, result = tiltloop(*run_options(tmp_path, rig.address), "--dry-run")
+    brief = replace(WIDE, pattern=config.Pattern(frames=12))
+    code, result = tiltloop(*run_options(tmp_path, rig.address, brief), "--dry-run")
     assert (code, rig.moved()) == (0, KnobChange())
     assert result["proposed"]["change"]["defocus_nm"] == pytest.approx(600, abs=25)
     assert result["proposed"]["own_change"]["stigmator_nm"] == pytest.approx([-120, 60], abs=15)
@@ -119,12 +123,14 @@ def test_a_lost_frame_costs_dose_and_counts_are_converted(serve):
     assert rig.exposures == 5 and result.dose_e_a2 == pytest.approx(5 * FRAME_DOSE / 4, rel=0.1)
 
 
+@stubbed
 def test_a_watch_has_one_dose_budget(rig):
     result, measurements = hold(rig, 99, settings=budget(60 * FRAME_DOSE, RESTLESS))
     assert result.exit_code == 3 and len(measurements) > 1
     assert 0.8 * 60 * FRAME_DOSE < result.dose_e_a2 <= 60 * FRAME_DOSE
 
 
+@stubbed
 async def test_align_takes_a_driver_inside_a_running_event_loop_and_leaves_it_open():
     rig, events, handler = Rig(SMALL), [], signal.getsignal(signal.SIGINT)
     rig.close = lambda: events.append("closed")
@@ -136,6 +142,7 @@ async def test_align_takes_a_driver_inside_a_running_event_loop_and_leaves_it_op
     assert [event for event in events if isinstance(event, Tracked)][-1].dose_e_a2 == result.dose_e_a2
 
 
+@stubbed
 async def test_cancelling_align_async_removes_the_tilt():
     rig = Rig(SMALL)
     task = asyncio.create_task(
@@ -163,6 +170,7 @@ def test_a_lost_stdout_does_not_fail_a_run(rig, tmp_path, redirect):
     assert done.returncode == 0 and "Error" not in done.stderr
 
 
+@stubbed
 def test_a_restarted_watch_continues_its_numbering_can_be_undone_and_bounds_its_disk(rig, tmp_path):
     hold(rig, 1, record=tmp_path)
     first = (tmp_path / "000001" / "result.json").read_bytes()
@@ -185,6 +193,7 @@ def test_a_killed_watch_starts_again_in_its_own_folder(rig, tmp_path):
     assert (folder / "000002" / "recording.json").exists() and kept == {path: path.read_bytes() for path in kept}
 
 
+@stubbed
 def test_a_watch_waits_until_the_operator_has_been_idle(rig, monkeypatch):
     monkeypatch.setattr(watch, "LOOK_S", 0.02)
     turns, read = [], rig.read

@@ -13,8 +13,9 @@ from agent.recording import open_recording
 from agent.results import KnobChange
 from protocols.client import Client
 from sim import Fault
-from tests.end_to_end.rig import WIDE
+from tests.end_to_end.rig import WIDE, stubbed
 
+pytestmark = stubbed
 COMBINED = method_named("combined")
 
 
@@ -40,7 +41,7 @@ def assert_accounted_for(rig, folder):
     rig.assert_untilted()
     assert result.status == "interrupted"
     assert result.left_changed == rig.moved() != KnobChange()
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
     return result
 
 

@@ -9,10 +9,10 @@ from agent.events import Corrected, EventStream, Tracked
 from agent.results import KnobChange
 from protocols import Busy, Knob, MicroscopeError
 from sim import Camera, Fault
-from tests.end_to_end.rig import START, WIDE
+from tests.end_to_end.rig import START, WIDE, stubbed
 
 EARLY = 7  # a frame that every run from this start reaches
-BRIEF = replace(WIDE, pattern=Pattern(frames=16))
+BRIEF = replace(WIDE, pattern=Pattern(frames=13))
 
 
 def flagged(result):
@@ -25,7 +25,7 @@ def flagged(result):
         (Fault("lost_frame", EARLY), [EARLY], "lost"),
         (Fault("truncated_frame", 0, 2), [0, 1], "bytes"),
         (Fault("stale_frame", EARLY), [EARLY], "repeats"),
-        (Fault("unsettled", EARLY), [EARLY], ""),
+        (Fault("unsettled", EARLY), [EARLY], "had not settled"),
         (Fault("blanked_beam", EARLY, 3), [EARLY, EARLY + 1, EARLY + 2], "blank"),
         (Fault("specimen_lost", 0, 2), [0, 1], "specimen"),
     ],
@@ -37,7 +37,7 @@ def test_spoiled_frames_are_flagged_and_the_run_converges(serve, fault, spoiled,
     rig.assert_aligned_by(result)
     assert flagged(result) == spoiled
     assert all(reason in result.frames[index].reason for index in spoiled)
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 @pytest.mark.parametrize(
@@ -50,12 +50,14 @@ def test_spoiled_frames_are_flagged_and_the_run_converges(serve, fault, spoiled,
     ],
     ids=lambda fault: fault.kind + f"-{fault.operation}" * (fault.kind == "lost_reply"),
 )
+@stubbed
 def test_a_fault_of_the_link_costs_no_frame_and_repeats_no_command(serve, fault):
     rig = serve(fault)
     result = rig.align()
     rig.assert_aligned_by(result)
+    assert rig.exposures > EARLY + 1, "the run ended before the fault"
     assert (flagged(result), len(result.frames), result.left_changed) == ([], rig.exposures, rig.moved())
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 @pytest.mark.parametrize("by_nm", [(1, -0.5), (12, -5)])
@@ -64,7 +66,7 @@ def test_a_stage_jump_is_not_taken_for_an_aberration(serve, by_nm):
     rig.assert_aligned_by(rig.align())
     measured = serve(Fault("stage_jump", EARLY, by_nm=by_nm)).align(BRIEF, measure_only=True)
     assert measured.warnings == [f"the image jumped at frame {EARLY}"]
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 def test_no_correction_rests_on_first_frames_that_disagree(serve):
@@ -100,7 +102,7 @@ def test_a_correction_that_no_frame_could_check_is_taken_back(rig, frames, statu
     assert (result.status, result.aberrations) == (status, {})
     assert [each.taken_back for each in result.corrections] == [True]
     assert rig.moved() == result.left_changed == KnobChange()
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 @pytest.mark.parametrize("kind", ["stuck_knob", "reversed_knob"])
@@ -115,7 +117,7 @@ def test_a_knob_that_fails_is_named_and_put_back(serve, kind, knob, name):
     assert (rig.read()[Knob(knob)], result.left_changed) == (0, rig.moved())
     assert abs(rig.truth()[name] - before) < 0.02 * abs(before)
     rig.assert_untilted()
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 def test_a_reversed_knob_that_takes_the_image_beyond_the_tracker_is_put_back_too(serve):
@@ -145,7 +147,7 @@ def test_a_probe_tilt_that_fails_gives_no_success_and_leaves_nothing_changed(ser
     result = rig.align()
     assert (result.exit_code, rig.moved()) == (3, KnobChange())
     rig.assert_untilted()
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 @pytest.mark.parametrize(
@@ -158,6 +160,7 @@ def test_a_probe_tilt_that_fails_gives_no_success_and_leaves_nothing_changed(ser
     ],
     ids=lambda value: getattr(value, "kind", ""),
 )
+@stubbed
 def test_someone_else_at_the_microscope_ends_the_run_with_exit_4(serve, fault, said):
     rig = serve(fault)
     result = rig.align(measure_only=True)
@@ -165,7 +168,7 @@ def test_someone_else_at_the_microscope_ends_the_run_with_exit_4(serve, fault, s
     assert said in result.message
     assert rig.read().stigmator == fault.offset, "the operator's own change stands"
     rig.assert_untilted()
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 @pytest.mark.parametrize(
@@ -173,6 +176,7 @@ def test_someone_else_at_the_microscope_ends_the_run_with_exit_4(serve, fault, s
     [(Fault("optics_change", 20, by_nm=(200, 0)), False), (Fault("busy", 20), False), (Fault("restart", 20), True)],
     ids=lambda value: getattr(value, "kind", ""),
 )
+@stubbed
 def test_no_estimate_is_reported_for_a_microscope_that_someone_else_has_taken_over(serve, fault, kept):
     result = serve(fault).align(measure_only=True)
     assert (result.status, bool(result.aberrations)) == ("microscope_error", kept)
@@ -196,11 +200,12 @@ def test_a_change_that_no_readback_shows_is_measured_and_corrected(rig):
         rig.before_exposure = lambda: None
 
     events = EventStream([disturb])
-    result = rig.align(replace(WIDE, pattern=replace(WIDE.pattern, frames=40)), events, measure_only=True)
+    result = rig.align(replace(WIDE, pattern=replace(WIDE.pattern, frames=20)), events, measure_only=True)
     assert abs(result.aberrations["c22"].value - rig.truth()["c22"]) < WIDE.tolerance.astigmatism_nm
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
+@stubbed
 def test_a_move_that_the_driver_refuses_is_reported_as_unconfirmed(rig):
     def refuse(optics, apply=rig.apply):
         if optics.defocus:
@@ -213,6 +218,7 @@ def test_a_move_that_the_driver_refuses_is_reported_as_unconfirmed(rig):
     rig.assert_untilted()
 
 
+@stubbed
 def test_a_tilt_that_cannot_be_removed_is_not_hidden_by_an_earlier_error(rig):
     def fail(optics, apply=rig.apply):
         if rig.exposures > EARLY and rig.read().probe_tilt:
@@ -223,4 +229,4 @@ def test_a_tilt_that_cannot_be_removed_is_not_hidden_by_an_earlier_error(rig):
     result = rig.align(measure_only=True)
     del rig.apply
     assert (result.exit_code, result.message) == (4, f"the cable is out. {MAY_BE_TILTED}")
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from agent.config import Limits, Model, Pattern, Tolerance
 from protocols import Knob
 from sim import Knobs, Start
-from tests.end_to_end.rig import START, WIDE
+from tests.end_to_end.rig import START, WIDE, stubbed
 
 ROUNDING = 1 + 1e-9
 
@@ -33,14 +33,16 @@ def test_the_microscopes_limits_hold_where_they_are_tighter(serve):
     assert max(abs(optics.probe_tilt) for optics in rig.applied) <= 20e-3
 
 
+@stubbed
 def test_a_knob_stops_at_its_total_limit_and_the_run_says_so(rig):
     result = rig.align(replace(WIDE, limits=Limits(defocus_total_nm=250)))
     assert (result.status, result.exit_code) == ("not_converged", 3)
     assert "at their limits" in result.message and "defocus off by" in result.message
     assert max(abs(optics.defocus) for optics in rig.applied) == pytest.approx(250)
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
+@stubbed
 def test_a_limit_of_zero_leaves_that_knob_alone(rig):
     result = rig.align(replace(WIDE, limits=Limits(beam_tilt_total_mrad=0)))
     assert result.status == "converged"

@@ -8,12 +8,23 @@ import msgspec
 import pytest
 
 from agent.control.run_session import MAY_BE_TILTED
-from agent.control.session import Job
 from agent.recording import open_recording
 from agent.results import KnobChange
 from protocols.client import Client, run_async
-from scripts.virtual_run import align
-from tests.end_to_end.rig import ENDLESS, SMALL, WIDE, agent, posix, run_options, tiltloop, tolerances_off, until
+from tests.command import tiltloop
+from tests.end_to_end.rig import (
+    ENDLESS,
+    SMALL,
+    WIDE,
+    agent,
+    assert_free_and_usable,
+    posix,
+    run_options,
+    stubbed,
+    tiltloop_process,
+    tolerances_off,
+    until,
+)
 
 
 def wait_until_free(address):
@@ -25,15 +36,10 @@ def wait_until_free(address):
     assert run_async(read()).optics.probe_tilt == 0
 
 
-def assert_next_run_succeeds(microscope):
-    assert align(microscope.address, Job(WIDE)).status == "converged"
-    assert tolerances_off(microscope.truth()) <= 1
-
-
 def test_two_processes_align_replay_and_restore(start_microscope, tmp_path):
     microscope, folder = start_microscope(SMALL), tmp_path / "run"
     before = microscope.truth()
-    code, live = tiltloop(*run_options(tmp_path, microscope.address), "--record", folder)
+    code, live = tiltloop_process(*run_options(tmp_path, microscope.address), "--record", folder)
     assert (code, live["status"]) == (0, "converged")
     assert tolerances_off(microscope.truth()) <= 1 < tolerances_off(before)
     code, status = tiltloop("status", "--connect", microscope.address)
@@ -52,7 +58,7 @@ def test_two_processes_align_replay_and_restore(start_microscope, tmp_path):
 
 
 def test_the_demo_prints_the_documented_result(tmp_path, tiltloop_home):
-    code, result = tiltloop("demo", "--seed", 1, "--publish", "off", cwd=tmp_path)
+    code, result = tiltloop_process("demo", "--seed", 1, "--publish", "off", cwd=tmp_path)
     before, after = result["truth"]["before"], result["truth"]["after"]
     assert code == 0
     for name, tolerance_nm in {"c20": 20, "c22": 5, "c31": 150}.items():
@@ -76,7 +82,7 @@ def test_a_signal_ends_the_run_untilted_and_with_a_result(rig, tmp_path, name):
     assert (code, result["status"]) == (3, "interrupted")
     assert msgspec.convert(result["left_changed"], KnobChange) == rig.moved()
     assert open_recording(tmp_path / "run").result.left_changed == rig.moved()
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 @posix
@@ -97,7 +103,7 @@ def test_a_killed_agent_leaves_no_tilt_and_a_recording_that_replays_and_restores
     assert rig.moved() != KnobChange()
     assert tiltloop("restore", folder, "--connect", rig.address)[0] == 0
     assert rig.moved() == KnobChange()
-    rig.assert_next_run_succeeds()
+    rig.assert_free_and_usable()
 
 
 @posix
@@ -108,7 +114,7 @@ def test_a_frozen_agent_loses_control_and_moves_nothing_when_it_thaws(rig, tmp_p
         running.process.send_signal(signal.SIGSTOP)
         wait_until_free(rig.address)
         rig.assert_untilted()
-        rig.assert_next_run_succeeds()
+        rig.assert_free_and_usable()
         commands = len(rig.applied)
         running.process.send_signal(signal.SIGCONT)
         code, result = running.finish()
@@ -132,15 +138,16 @@ def test_a_killed_or_frozen_microscope_gives_exit_4_and_a_warning_about_the_tilt
     else:
         microscope = start_microscope(SMALL, "--bind", microscope.address)
     wait_until_free(microscope.address)
-    assert_next_run_succeeds(microscope)
+    assert_free_and_usable(microscope.address)
 
 
+@stubbed
 def test_a_second_agent_gets_exit_4_and_the_first_carries_on(rig, tmp_path):
     second = []
 
     def intrude():
         if rig.exposures == 5:
-            second.append(tiltloop(*run_options(tmp_path, rig.address), "--record", tmp_path / "second"))
+            second.append(tiltloop_process(*run_options(tmp_path, rig.address), "--record", tmp_path / "second"))
 
     rig.before_exposure = intrude
     rig.assert_aligned_by(rig.align())
@@ -163,8 +170,8 @@ def test_with_no_microscope_the_agent_exits_4_within_10_s(tmp_path):
 
 @posix
 def test_a_full_disk_is_reported_and_the_run_converges(rig, tmp_path):
-    small_disk = ["sh", "-c", 'ulimit -f 800 && exec "$@"', "sh"]
-    code, result = tiltloop(*run_options(tmp_path, rig.address), "--record", tmp_path / "run", through=small_disk)
+    limited = ["sh", "-c", 'ulimit -f 800 && exec "$@"', "sh"]
+    code, result = tiltloop_process(*run_options(tmp_path, rig.address), "--record", tmp_path / "run", through=limited)
     assert code == 0 and tolerances_off(rig.truth()) <= 1
     assert any("is incomplete" in warning for warning in result["warnings"])
     rig.assert_untilted()

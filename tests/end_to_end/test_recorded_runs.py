@@ -12,7 +12,8 @@ from agent.results import KnobChange
 from protocols import BadInput, Optics, Refused
 from protocols.client import Client, run_async
 from sim import Drift, Fault
-from tests.end_to_end.rig import WIDE, tiltloop
+from tests.command import tiltloop
+from tests.end_to_end.rig import WIDE, stubbed
 
 
 def assert_replays(folder, live):
@@ -36,6 +37,7 @@ def test_a_run_with_faults_replays_to_the_same_estimate(serve, tmp_path):
     assert_replays(tmp_path, live)
 
 
+@stubbed
 def test_an_existing_recording_stops_the_run_before_its_first_tilt(rig, tmp_path):
     first, commands = rig.align(record=tmp_path), len(rig.applied)
     with pytest.raises(BadInput, match="never overwritten"):
@@ -43,6 +45,7 @@ def test_an_existing_recording_stops_the_run_before_its_first_tilt(rig, tmp_path
     assert (len(rig.applied), open_recording(tmp_path).result) == (commands, first)
 
 
+@stubbed
 def test_a_disk_that_fills_at_the_very_end_is_reported_too(rig, tmp_path, monkeypatch):
     def no_room_for_the_result(path, content, write=recorder.write_new):
         if path.name == "result.json":
@@ -55,6 +58,7 @@ def test_a_disk_that_fills_at_the_very_end_is_reported_too(rig, tmp_path, monkey
     assert sum(os.strerror(errno.ENOSPC) in warning for warning in result.warnings) == 1
 
 
+@stubbed
 def test_restore_goes_back_in_steps_that_the_microscope_allows(rig, tmp_path):
     rig.apply(before := Optics(defocus=150.0, stigmator=20 - 10j, beam_tilt=1e-4j))
     rig.align(record=tmp_path, keep_frames=False)
@@ -66,6 +70,7 @@ def test_restore_goes_back_in_steps_that_the_microscope_allows(rig, tmp_path):
     assert restore(rig, tmp_path) == KnobChange()
 
 
+@stubbed
 def test_restore_refuses_another_microscope(serve, tmp_path):
     serve().align(record=tmp_path, keep_frames=False)
     other = serve(preset="corrected")

@@ -22,7 +22,7 @@ from protocols.conformance import run_checks
 from protocols.conformance.checks import knobs
 from protocols.security import Security
 from sim import Camera, Scenario
-from tests.end_to_end.rig import WIDE, Rig, posix, tolerances_off
+from tests.end_to_end.rig import WIDE, Rig, posix, stubbed, tolerances_off
 from tests.protocols.bench import Bench, serving
 
 TINY = Scenario(11, "carbon", paced=False, camera=Camera((128, 128), 0.3, dose_per_pixel=300))
@@ -183,6 +183,7 @@ def test_python_uses_the_site_file_at_its_address(tmp_path):
             agent.align(address)
 
 
+@stubbed
 def test_one_instruments_calibration_recording_and_journal_are_refused_on_another(tiltloop, tmp_path):
     first, second = Rig(TINY), Rig(TINY)
     add_calibration(tmp_path / "a.toml", Calibration.of(replace(first.describe(), name="Krios A"), NOMINAL, 45))

@@ -16,7 +16,7 @@ from agent.recording import open_recording
 from protocols.client import link, run_async
 from protocols.server import Server
 from sim import Camera, Drift, Fault
-from tests.end_to_end.rig import PATIENCE_S, SMALL, WIDE, Rig, agent, posix, tolerances_off
+from tests.end_to_end.rig import PATIENCE_S, SMALL, WIDE, Rig, agent, posix, stubbed, tolerances_off
 from tests.protocols.bench import running
 
 RESTLESS = replace(WIDE, watch=config.Watch(interval_s=0))
@@ -58,28 +58,20 @@ def statuses(measurements):
     return [events[-1].status for events in measurements]
 
 
-def test_it_holds_the_focus_as_it_drifts_and_rests_blanked(serve):
-    rig, seen = serve(drift=Drift(defocus_nm_s=0.1)), []
+def test_it_holds_the_focus_as_it_drifts_and_rests_blanked(serve, tmp_path):
+    rig, seen, truths = serve(drift=Drift(defocus_nm_s=0.1)), [], []
 
     def between(_):
         seen.append((tolerances_off(rig.truth()), rig.read()))
+        truths.append(rig.truth()["c20"].real)
         rig.wait(60)
 
-    result, measurements = hold(rig, 10, between)
+    result, measurements = hold(rig, 10, between, record=tmp_path)
     assert statuses(measurements) == ["converged"] * 10
     assert all(off <= 1 and optics.blanked and not optics.probe_tilt for off, optics in seen)
     assert seen[0][1].defocus - seen[-1][1].defocus == pytest.approx(9 * 60 * 0.1, abs=15)
     assert result.exit_code == 0 and str(result.left_changed) == str(rig.moved())
-
-
-def test_a_steady_drift_of_focus_is_not_hidden_by_the_carried_estimate(serve, tmp_path):
-    rig, truths = serve(drift=Drift(defocus_nm_s=0.1)), []
-
-    def between(_):
-        truths.append(rig.truth()["c20"].real)
-        rig.wait(60)
-
-    hold(rig, 5, between, record=tmp_path)
+    # The carried estimate must not hide a steady drift.
     found = [open_recording(folder).result.aberrations["c20"] for folder in sorted(tmp_path.iterdir())]
     assert all(abs(each.re_nm - truth) < 3 * each.sigma_re_nm for each, truth in zip(found, truths, strict=True))
 
@@ -120,6 +112,7 @@ def test_each_measurement_is_a_recording_and_an_operators_change_starts_the_filt
     assert tolerances_off(rig.truth()) <= 1
 
 
+@stubbed
 def test_it_gives_up_control_between_measurements(rig):
     results = []
 
@@ -131,6 +124,7 @@ def test_it_gives_up_control_between_measurements(rig):
     rig.assert_aligned_by(results[0])
 
 
+@stubbed
 def test_it_waits_while_the_microscope_is_busy_and_says_so_once(rig):
     rig.busy = lambda: next(answers, False)
     answers = iter([True] * 12)
@@ -139,6 +133,7 @@ def test_it_waits_while_the_microscope_is_busy_and_says_so_once(rig):
     assert events[-1].status == "converged"
 
 
+@stubbed
 def test_an_operator_who_steps_in_is_left_alone_for_the_interval(serve):
     rig = serve(Fault("optics_change", 5, by_nm=(200, 0)))
     _, (first, second) = hold(rig, 2, settings=replace(WIDE, watch=config.Watch(interval_s=0.6)))
@@ -146,6 +141,7 @@ def test_an_operator_who_steps_in_is_left_alone_for_the_interval(serve):
     assert isinstance(second[0], Started) and second[0].unix_time_s - first[-1].unix_time_s > 0.55
 
 
+@stubbed
 def test_it_claims_no_blanked_beam_of_a_microscope_that_failed(serve):
     rig = serve(Fault("restart", 7))
     result, _ = hold(rig, 1)
@@ -160,6 +156,7 @@ def test_it_carries_on_after_a_restart_and_after_a_lost_specimen(serve):
     assert tolerances_off(rig.truth()) <= 1
 
 
+@stubbed
 def test_it_reconnects_when_a_microscope_that_went_away_returns(monkeypatch):
     rig, silence_s = Rig(SMALL), link.SILENCE_S
 
@@ -181,6 +178,7 @@ def test_it_reconnects_when_a_microscope_that_went_away_returns(monkeypatch):
     assert second[-1].status == "converged" and tolerances_off(rig.truth()) <= 1
 
 
+@stubbed
 def test_the_total_limit_counts_across_measurements(rig):
     def between(_):
         rig.set_aberrations({"c20": rig.truth()["c20"] - 150})

@@ -1,5 +1,4 @@
 import asyncio
-import json
 import random
 import threading
 from dataclasses import replace
@@ -11,7 +10,8 @@ from agent.microscope.readback import Interference
 from protocols import Knob, MicroscopeError, Unreachable
 from protocols.client import Client
 from sim import Camera, Scenario, VirtualMicroscope
-from tests.protocols.bench import Bench, python, serving, until
+from tests.command import tiltloop
+from tests.protocols.bench import Bench, serving, until
 
 
 class Selective(Bench):
@@ -115,11 +115,13 @@ def test_a_run_whose_driver_hangs_exits_4_and_warns_of_the_tilt():
     microscope, answer = VirtualMicroscope(Scenario(camera=Camera(shape=(64, 64)), paced=False)), threading.Event()
     microscope.call_timeout_s, expose = 2.0, microscope.expose
     microscope.expose = lambda: (not microscope.read().probe_tilt or answer.wait()) and expose()
-    with serving(microscope) as address, python("-m", "agent", "run", "--connect", address, "--json") as command:
-        output, tilt = command.stdout.read(), microscope.read().probe_tilt
-        answer.set()
-        assert (command.wait(), bool(tilt)) == (4, True)
-    assert "the beam may still be tilted" in json.loads(output)["message"]
+    with serving(microscope) as address:
+        try:
+            code, result = tiltloop("run", "--connect", address, "--publish", "off")
+            assert (code, bool(microscope.read().probe_tilt)) == (4, True)
+        finally:
+            answer.set()
+    assert "the beam may still be tilted" in result["message"]
     assert microscope.read().probe_tilt == 0
 
 

@@ -2,6 +2,7 @@
 
 import math
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -59,7 +60,8 @@ def test_the_stage_creeps_anew_after_a_move():
 
 
 def test_aberrations_creep_while_time_passes_which_even_a_paced_microscope_does_not_wait_for(monkeypatch):
-    monkeypatch.setattr(time, "sleep", (slept := []).append)
+    slept = []  # by the simulator alone: other threads sleep too
+    monkeypatch.setattr("sim.clock.time", SimpleNamespace(perf_counter=time.perf_counter, sleep=slept.append))
     drift = replace(STILL, astigmatism_nm_s=0.01, coma_nm_s=0.5)
     microscope = VirtualMicroscope(replace(FILM, paced=True, drift=drift))
     microscope.expose()

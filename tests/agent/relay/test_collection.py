@@ -2,7 +2,6 @@
 
 import shutil
 import stat
-import subprocess
 import sys
 from contextlib import contextmanager
 
@@ -18,6 +17,7 @@ from protocols.drivers.serialem import SerialEM
 from scripts.serialem_standin.camera import CameraSet
 from sim import VirtualMicroscope, named_scenario
 from sim.scenario import ImageShift
+from tests import command
 from tests.protocols.bench import ANY_PORT, bridge, python, serving
 from tests.protocols.serialem.rig import CLIENT, QUICK, quick_stand_in
 from tests.protocols.serialem.test_image_shift import off_axis
@@ -26,8 +26,8 @@ OPTIONS = [word for key, value in (QUICK | {"cs_mm": 2.7}).items() for word in (
 
 
 def tiltloop(*arguments):
-    with python("-m", "agent", *arguments, stderr=subprocess.STDOUT) as command:
-        return command.communicate()[0], command.returncode
+    code, out, err = command.said(*arguments)
+    return out + err, code
 
 
 def truth(microscope):
@@ -43,18 +43,22 @@ def relay(*arguments):
 
 
 def cryo_microscope():
-    changes = {"frame_period_s": 0.1, "paced": False, "image_shift": ImageShift(reach_nm=15_000)}
-    return VirtualMicroscope(structs.replace(named_scenario("cryo-300kv"), **changes))
+    """SerialEM waits by the wall clock, so these coils are quick."""
+    lab = named_scenario("cryo-300kv")
+    quick = {"frame_period_s": 0.1, "paced": False, "knobs": structs.replace(lab.knobs, time_constant_s=0.01)}
+    return VirtualMicroscope(structs.replace(lab, image_shift=ImageShift(reach_nm=15_000), **quick))
 
 
 @pytest.fixture(scope="module")
 def home_after_setup(tmp_path_factory):
     home = tmp_path_factory.mktemp("set-up")
+    (brief := home / "brief.toml").write_text("[pattern]\nframes = 12")  # of the measurement that ends the setup
     with pytest.MonkeyPatch.context() as patch, quick_stand_in(cryo_microscope()) as stand_in:
         patch.setenv("TILTLOOP_HOME", str(home))
         patch.syspath_prepend(CLIENT)
+        patch.setattr("agent.calibration.column.PATIENT_S", 0.1)
         with bridge("serialem", "--option", f"port={stand_in.port}", *OPTIONS) as (_, address):
-            said, code = tiltloop("setup", "--connect", address, "--yes")
+            said, code = tiltloop("setup", "--connect", address, "--config", brief, "--yes")
     assert code == 0, said
     return home
 

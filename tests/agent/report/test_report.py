@@ -1,6 +1,3 @@
-import json
-import subprocess
-import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -18,6 +15,7 @@ from agent.report.notation import coma_as_tilt, usual_value, with_sigma
 from agent.report.run import gather
 from agent.results import Correction, FrameResult, KnobChange, Result, Truth, Value
 from protocols import BadInput, Description, Mode, Optics
+from tests.command import tiltloop
 
 MARKUP = '<script>alert("x")</script>$\\frac$ {{ 7 * 7 }}'
 TILTS_MRAD = [0, 3, 0, 5, 2, 0]
@@ -178,8 +176,7 @@ def test_a_cut_run_warns_of_its_corrections_and_claims_no_result(report):
 
 def test_the_command_reports_a_run_that_ended_before_its_first_frame(tmp_path):
     folder = record(tmp_path, Result("microscope_error", "busy"), frames=[])
-    done = subprocess.run([sys.executable, "-m", "agent", "report", folder, "--json"], capture_output=True, check=True)
-    assert json.loads(done.stdout) == {"report": str(folder / "report.html")}
+    assert tiltloop("report", folder) == (0, {"report": str(folder / "report.html")})
     assert "Stopped by the microscope Busy." in Page(folder / "report.html").text
 
 

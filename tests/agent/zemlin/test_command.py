@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -8,6 +6,7 @@ from matplotlib.image import imread
 
 from agent.files.tilt_table import write_tilt_table
 from tests.agent.zemlin.micrographs import RING, expose, microscope
+from tests.command import tiltloop
 
 
 @pytest.fixture
@@ -15,10 +14,8 @@ def zemlin(tmp_path):
     def zemlin(specimen, *options):
         np.save(tmp_path / "stack.npy", expose(microscope(specimen, shape=(320, 320)), RING))
         write_tilt_table(tmp_path / "tilts.csv", RING, None)
-        command = [sys.executable, "-m", "agent", "zemlin", str(tmp_path / "stack.npy"), "--json"]
-        command += ["--tilts", str(tmp_path / "tilts.csv"), "--kv", "300", "--pixel-size-nm", "0.2", *map(str, options)]
-        done = subprocess.run(command, capture_output=True, text=True)
-        return done.returncode, json.loads(done.stdout)
+        series = [tmp_path / "stack.npy", "--tilts", tmp_path / "tilts.csv", "--kv", 300, "--pixel-size-nm", 0.2]
+        return tiltloop("zemlin", *series, *options)
 
     return zemlin
 

@@ -1,7 +1,4 @@
 import asyncio
-import json
-import subprocess
-import sys
 import threading
 
 import pytest
@@ -16,9 +13,11 @@ from agent.recording import open_recording
 from protocols import Optics
 from protocols.client import Client, run_async
 from protocols.server import Server
+from scripts.virtual_run import served
 from sim import Camera, Scenario, VirtualMicroscope
 from sim.faults import Fault
 from tests.agent.zemlin.micrographs import COLUMN, assert_close
+from tests.command import tiltloop
 
 WIDE = Config(tolerance=Tolerance(15.0, 6.0, 400.0))
 SMALL = Camera(shape=(320, 320))
@@ -126,14 +125,10 @@ def test_a_stop_after_a_correction_gives_no_stale_estimate():
     assert (result.status, result.aberrations, column.read().probe_tilt) == ("interrupted", {}, 0)
 
 
-def test_the_command_measures_without_moving_and_refuses_to_watch(start_microscope):
-    served = start_microscope(Scenario(specimen="carbon", paced=False, camera=SMALL))
-    command = [sys.executable, "-m", "agent", "run", "--connect", served.address, "--method", "zemlin", "--json"]
-    measured, watched = (
-        subprocess.run([*command, "--publish", "off", option], capture_output=True)
-        for option in ("--measure-only", "--watch")
-    )
-    result = json.loads(measured.stdout)
-    assert (measured.returncode, result["method"], result["corrections"]) == (0, "zemlin", [])
-    assert result["aberrations"]["c20"]["re_nm"] == pytest.approx(served.truth()["c20"].real, abs=10)
-    assert (watched.returncode, b"leave out --watch" in watched.stderr) == (2, True)
+def test_the_command_measures_without_moving_and_refuses_to_watch():
+    with served(column := VirtualMicroscope(Scenario(specimen="carbon", paced=False, camera=SMALL))) as address:
+        command = ["run", "--connect", address, "--method", "zemlin", "--publish", "off"]
+        (code, result), (refused, why) = (tiltloop(*command, option) for option in ("--measure-only", "--watch"))
+    assert (code, result["method"], result["corrections"]) == (0, "zemlin", [])
+    assert result["aberrations"]["c20"]["re_nm"] == pytest.approx(column.truth()["c20"].real, abs=10)
+    assert (refused, "leave out --watch" in why["message"]) == (2, True)

@@ -24,7 +24,8 @@ from protocols.drivers.serialem import SerialEM
 from protocols.identity import instrument_mismatch
 from scripts.serialem_standin.camera import CameraSet
 from sim import Camera, Scenario, VirtualMicroscope
-from tests.protocols.bench import bridge, python, serving, until
+from tests.command import said
+from tests.protocols.bench import bridge, serving, until
 from tests.protocols.serialem.rig import ALIGNED, QUICK
 
 
@@ -158,8 +159,7 @@ async def test_record_takes_one_normalised_image_and_no_movie_whatever_it_is_set
 
 
 def status(address, *flags):
-    with python("-m", "agent", "status", "--connect", address, *flags) as command:
-        return command.stdout.read()
+    return said("status", "--connect", address, *flags)[1]
 
 
 def test_status_leaves_live_view_running_and_says_what_it_cannot_know(address, stand_in):
