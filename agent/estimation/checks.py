@@ -14,6 +14,7 @@ from agent.estimation.frame_log import CONTRADICTED, NO_PEAK, OTHER_SPECIMEN, Fr
 from agent.estimation.smoother import UNUSUAL
 from agent.estimation.specimen import CONTRAST_RAD
 from agent.estimation.states import CONTRAST_LENS, PIXEL, PROBE_MAP
+from tracker.contrast.phase import SHIFT
 
 LEAST_FRAMES = 3  # a tilt that had not settled looks exactly like coma, so one tilted frame proves nothing
 LOST_FRAMES = 6  # flagged in a row at the end: the specimen is gone
@@ -34,7 +35,8 @@ def contradiction(area: Area, surprises: int) -> Doubt | None:
     """Why these frames cannot be those of a lens at these tilts. `surprises` counts its recent unexplained changes."""
     if len(area.fit.window.steps) < LEAST_FRAMES:
         return None
-    return _of_lens(area) or _of_misfit(area, surprises) or _of_instrument(area)
+    found = _of_lens(area) or _of_misfit(area, surprises) or _of_instrument(area)
+    return _no_tilt(area) if found and _only_drifts(area) else found
 
 
 def doubt_of(area: Area | None, frames: FrameLog, earlier: Doubt | None = None) -> Doubt | None:
@@ -70,6 +72,21 @@ def _wrong_tilts(symptom: str, also: str = "") -> Doubt:
     return Doubt(Cause.WRONG_TILTS, f"{symptom}. {CHECK_THE_TILTS}{also and ', and '}{also}")
 
 
+def _no_tilt(area: Area) -> Doubt:
+    cs_nm, advice = area.fit.window.model.setup.cs_nm, "if the column is that well corrected, give its Cs"
+    if cs_nm is not None:
+        advice = f"or else Cs is near zero, and not the nominal {cs_nm / 1e6:.2f} mm"
+    message = f"{STILL}, so the beam may not tilt, or there is no specimen in view; {advice}. {CHECK_THE_TILTS}"
+    return Doubt(Cause.WRONG_TILTS, message)
+
+
+def _only_drifts(area: Area) -> bool:
+    """Whether the image has followed a straight line in time, to a fifth of a pixel."""
+    times_s, shifts_nm = np.array([each.time_s for each in area.fit.window.steps]), area.fit.terms[:, SHIFT]
+    line = np.vander(times_s - times_s[0], 2)
+    return bool(np.std(shifts_nm - line @ np.linalg.lstsq(line, shifts_nm)[0]) < area.tiling.sampling.pixel_nm / 5)
+
+
 def _of_flags(frames: FrameLog) -> Doubt | None:
     recent, lost = [each for each in frames.recent if each.reason != CONTRADICTED], frames.flagged_in_a_row()
     good = sum(not each.flagged and each.peak > 0 for each in recent)
@@ -101,13 +118,7 @@ def _of_lens(area: Area) -> Doubt | None:
     lens = states.index(["c20", "c22", "c31"])
     faint = np.maximum(SURE * belief.sigma, 0.01 * states.sigma)[lens]
     if uncorrected and abs(found) + margin < SURELY_UNCORRECTED_NM and np.all(np.abs(belief.mean[lens]) < faint):
-        advice = "if the column is that well corrected, give its Cs"
-        if cs_nm is not None:
-            advice = f"or else Cs is near zero, and not the nominal {cs_nm / 1e6:.2f} mm"
-        return Doubt(
-            Cause.WRONG_TILTS,
-            f"{STILL}, so the beam may not tilt, or there is no specimen in view; {advice}. {CHECK_THE_TILTS}",
-        )
+        return _no_tilt(area)
     if found + margin < min(0.0, 2 * (cs_nm or 0.0)) - SURELY_UNCORRECTED_NM:
         return _wrong_tilts(f"the frames give a Cs of {found / 1e6:.2f} mm, as if the tilts were reversed")
     if cs_nm and uncorrected and not cs_nm / CS_RATIO - margin < found < CS_RATIO * cs_nm + margin:

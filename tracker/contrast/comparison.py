@@ -88,11 +88,11 @@ def with_aperture(frames: Frames, imaging: Imaging, effort: Effort) -> Imaging:
             each.gain for _, each in frames.bands(replace(imaging, aperture=radius), effort, first)
         )
 
-    # One that these frames cannot show may still be there.
-    plain = OPEN if imaging.aperture < tilt + 0.8 * widest else imaging.aperture
-    radii = {imaging.aperture, *(tilt + widest * np.array([0.1, 0.3, 0.55])).tolist()} - {plain}
-    best, radius = max((gain(each), each) for each in radii)
-    return replace(imaging, aperture=radius if best > (1 + APERTURE_GAIN) * gain(plain) + APERTURE_EVIDENCE else plain)
+    # One that was found stays unless the frames speak against it, and these may be unable to show it.
+    known = {imaging.aperture, OPEN if imaging.aperture < tilt + 0.8 * widest else imaging.aperture}
+    held, as_known = max((gain(each), each) for each in known)
+    best, radius = max((gain(each), each) for each in (tilt + widest * np.array([0.1, 0.3, 0.55])).tolist())
+    return replace(imaging, aperture=radius if best > (1 + APERTURE_GAIN) * held + APERTURE_EVIDENCE else as_known)
 
 
 def compare(frames: Frames, imaging: Imaging, earlier: Imaging, effort: Effort) -> Comparison | None:
