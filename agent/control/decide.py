@@ -90,7 +90,8 @@ def decide(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> 
         return GiveUp(run_out, budget.unchecked) if over else Measure()
     if not corrector.correctable(found):
         return GiveUp(Cause.NO_KNOB)
-    verified, confirmed = estimate.frames_since_change >= VERIFYING_FRAMES, corrector.is_confirmed(found)
+    verified = is_verified(estimate, budget.outcomes[-1] if budget.outcomes and not budget.unchecked else None)
+    confirmed = corrector.is_confirmed(found)
     # One frame may be at fault itself. It is acted on only if it shows what the last correction was to do.
     expected = budget.unchecked and as_expected(corrector, budget.outcomes[-1]) and not estimate.changed_unannounced
     if not (verified or expected):
@@ -119,6 +120,12 @@ def decide(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> 
             run_out, budget.unchecked, _worst(corrector, corrector.chances(found)), {} if moves else reachable
         )
     return Measure() if moves else _without_a_correction(estimate, goal, budget, planner)
+
+
+def is_verified(estimate: Estimate, last: Outcome | None) -> bool:
+    """Whether enough good frames have followed the last correction, or any other change."""
+    one_will_do = last and last.by_known_knobs and not estimate.changed_unannounced
+    return estimate.frames_since_change >= (1 if one_will_do else VERIFYING_FRAMES)
 
 
 def _may_pass(estimate: Estimate, goal: Goal) -> bool:

@@ -10,7 +10,6 @@ from msgspec.structs import replace
 
 from agent.control.corrector import Corrector
 from agent.control.decide import (
-    VERIFYING_FRAMES,
     Budget,
     Correct,
     Decision,
@@ -20,6 +19,7 @@ from agent.control.decide import (
     Measure,
     decide,
     is_decisive,
+    is_verified,
 )
 from agent.control.outcomes import Outcome, as_expected
 from agent.control.planner import Planner
@@ -100,13 +100,14 @@ class Loop:
         planner = self._planner()
         current = all(estimate.optics[knob] == planner.optics[knob] for knob in Knob)
         if self._outcomes and current and not estimate.frames_in_doubt:
-            verified = estimate.frames_since_change >= VERIFYING_FRAMES
+            verified = is_verified(estimate, self._outcomes[-1])
             self._outcomes[-1] = changed(self._outcomes[-1], after=estimate.aberrations, verified=verified)
         unchecked = 0 if self._is_verified() else moves.unchecked
         budget = Budget(self._frames_left(), self._session.dose_limited, self._outcomes, unchecked, moves.focus_step_nm)
         if isinstance(decision := decide(estimate, self._goal, budget, planner), Correct):
             intended = self._goal.corrector.intended(estimate.aberrations, decision.moves)
-            self._outcomes.append(Outcome(decision.moves, estimate.aberrations, intended))
+            known = not decision.probing and all(estimate.gains[knob].shown for knob in decision.moves)
+            self._outcomes.append(Outcome(decision.moves, estimate.aberrations, intended, known))
         return self._events(), decision
 
     def _events(self) -> list[Event]:

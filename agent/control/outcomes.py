@@ -18,8 +18,9 @@ class Outcome:
     moves: Mapping[Knob, complex]
     before: Values
     intended: Mapping[str, complex]  # the aberrations that it was to leave
+    by_known_knobs: bool = False  # each had shown before what it does
     after: Values | None = None  # until trusted frames have followed
-    verified: bool = False  # enough of them. One alone may seem to fit whatever happened
+    verified: bool = False  # enough of them. One alone may seem to fit whatever an untried knob did
 
     def gain(self, name: str, knob: Knob) -> tuple[complex, float]:
         """The knob's effect over the intended one, and how far that may be off."""
@@ -28,6 +29,9 @@ class Outcome:
             return 1, inf
         margin = SIGNIFICANT * hypot(self.before[name].sigma, self.after[name].sigma) / abs(change)
         return 1 + (self.after[name].value - self.intended[name]) / change, margin
+
+    def miss_nm(self, name: str) -> float:
+        return abs(self.after[name].value - self.intended[name]) if self.after else 0.0
 
     def missed(self, name: str, knob: Knob) -> bool:
         """Surely, and by far."""
@@ -46,7 +50,8 @@ def failed_knob(corrector: Corrector, outcomes: Sequence[Outcome]) -> Failure | 
     """A specimen that changes just after a move looks like a failed knob, but not twice in a row.
 
     Nor does it happen to undo or to reverse the move exactly. A trim may be lost in the backlash, so it counts for
-    less. The coma's knob comes first, as it also moves the other two.
+    less, and a miss that is well within the tolerance, such as a lens's creep, counts for nothing.
+    The coma's knob comes first, as it also moves the other two.
     """
     for name, knob in reversed(corrector.knob.items()):
         misses, gains, since = 0.0, [], 0
@@ -55,7 +60,7 @@ def failed_knob(corrector: Corrector, outcomes: Sequence[Outcome]) -> Failure | 
             if outcome.verified and abs(gain - 1) + margin / SIGNIFICANT < USABLE_GAIN:  # here it worked
                 break
             since = back
-            if outcome.missed(name, knob):
+            if outcome.missed(name, knob) and outcome.miss_nm(name) > corrector.tolerance[name] / 2:
                 exact = margin < USABLE_GAIN and min(abs(gain), abs(gain + 1) / 2) < margin / 2 + GAIN_ERROR
                 misses += 0.7 if abs(outcome.moves[knob]) <= TRIM[knob] else 1 + exact
                 gains.append(gain)

@@ -144,13 +144,13 @@ class Area:
         """Passes over ever higher frequencies, each about the estimate that the last one gave."""
         area = self
         for _ in range(MOST_PASSES):
-            recent = (each for each in list(area.links.values())[-3:] if set(each.frames) <= area.views.keys())
+            recent = (each for each in area.links.values() if set(each.frames) <= area.views.keys())
             if not (efforts := {link: effort for link in recent if (effort := area._effort(link))}):
                 break
             links, imaging = dict(area.links), area.imaging
             for link, effort in ({k: each for k, each in efforts.items() if not each.final} or efforts).items():
                 frames = area._frames(link)
-                if link.tried.bands < effort.bands == len(RADII) and area._tilts_further():
+                if link.tried.ring_bands < len(RADII) - 1 <= effort.ring_bands and area._tilts_further():
                     imaging = with_aperture(frames, imaging, replace(effort, count=search_count(area.latest)))
                 found = compare(frames, imaging, replace(self.imaging, aperture=imaging.aperture), effort)
                 links[link.frames[-1]] = replace(link, comparison=found, tried=effort)
@@ -174,7 +174,7 @@ class Area:
         """With this area's factors, from where `fit` ends."""
         window = fit.window
         factors = [each for link in self.links.values() for each in link.factors(window.steps[0].frame)]
-        specimen = specimen_errors(window, self.nm_per_rad, self.imaging.depth_nm2, fit.latest)
+        specimen = specimen_errors(fit, self.nm_per_rad, self.imaging.depth_nm2)
         return replace(self, fit=fit.next(factors=factors, specimen=specimen))
 
     def _shortened(self) -> Area:

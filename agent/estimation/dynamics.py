@@ -30,6 +30,8 @@ TAILS = {
     "vibration": Tail(spread=3.0, lowest=-2.5, centre=3.5),
     "wander": Tail(spread=3.0, lowest=-2.5, centre=3.5),
     "position": Tail(spread=3.0, lowest=-2.5),
+    "lens": HEAVY,
+    "focus": Tail(spread=3.0),
     "knobs": Tail(spread=2.0, centre=1.5),
     "knob_jump": Tail(spread=3.0),
     "contrast_lens": Tail(spread=4.0),
@@ -84,8 +86,9 @@ class ColumnModel:
     def inputs(self, steps_s: Reals, moves: Complexes) -> dict[str, Inputs]:
         """By source of noise, at its nominal size. Row k is the time, and the change of settings, before frame k."""
         states, walks, root = self.states, self.walks, np.sqrt(steps_s)
-        lens = [self.each(name, getattr(walks, f"{name}_nm") * root) for name in ("c20", "c22", "c31")]
+        lens = [self.each(name, getattr(walks, f"{name}_nm") * root) for name in ("c22", "c31")]
         found = {"position": self.each("c11", walks.c11_nm * root), "lens": Inputs.joined(lens)}
+        found["focus"] = self.each("c20", walks.c20_nm * root)  # which also creeps after a long move
         found["vibration"] = shaking = self.each("c11", np.ones(len(root)), lasting=False)
         shaking.vectors[:2] = self.vibration @ shaking.vectors[:2]
         if len(states.motion) > 1:

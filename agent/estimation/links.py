@@ -68,7 +68,9 @@ class Link:
         )
         if self.tried.final and max(between[0], rings[0] * known.rings) < MOVED_RAD:
             return None
-        return replace(self.tried, count=needed_count(known, model), final=True)
+        # Until the rings count, more coefficients than a search takes add nothing.
+        count = needed_count(known, model) if self.tried.ring_bands > len(RADII) // 2 else search_count(known)
+        return replace(self.tried, count=count, final=True)
 
 
 def search_count(latest: Comparison | None) -> int:

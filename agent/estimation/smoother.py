@@ -20,7 +20,7 @@ from tracker.contrast.phase import TERMS
 MOST_CHANGES = 6  # in one window
 IGNORED = "ignored contrast"  # a source so wide that the contrast says nothing of the state
 UNUSUAL = 2.0  # a level that has risen this far may stand for another
-NOISES = (*STAGE, "lens", "knobs", "knob_jump", "contrast")
+NOISES = (*STAGE, "lens", "focus", "knobs", "knob_jump", "contrast")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Fit:
         sources, prior = self._sources, self.window.prior
         ends = np.cumsum([len(each) for each in sources.values()]).tolist()
         places = {name: slice(end - len(each), end) for (name, each), end in zip(sources.items(), ends, strict=True)}
-        learned = (name for name in sources if name in (*prior.tails, *self.window.model.states.heavy_tailed, "lens"))
+        learned = (name for name in sources if name in (*prior.tails, *self.window.model.states.heavy_tailed))
         values = np.concatenate([[], *(each.equations.values for each in self.factors)])
         start, response = self._terms[0].ravel(), self._terms[1].reshape(self._rows.shape[1], -1)
         tails = {name: prior.tails.get(name, HEAVY) for name in learned}

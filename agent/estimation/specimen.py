@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from agent.estimation.dynamics import Inputs
+from agent.estimation.dynamics import ColumnModel, Inputs
 from agent.estimation.links import USUAL_TILT
-from agent.estimation.smoother import IGNORED
+from agent.estimation.smoother import IGNORED, Fit
 from agent.estimation.states import AMPLITUDE_CONTRAST, Belief
-from agent.estimation.window import Window
 from protocols.aberrations import USABLE_CS_NM, components
 from protocols.arrays import Reals
-from tracker.contrast.phase import COMA, DEFOCUS, NYQUIST, ORDER, ORDERS, Sampling
+from tracker.contrast.phase import ASTIGMATISM, COMA, DEFOCUS, NYQUIST, ORDER, ORDERS, Sampling
 
 CONTRAST_RAD = 0.005  # the nominal error of each term, at the frequency that says most. Its level is learned
 IGNORED_RAD = 1.0  # that error for the method `shift`, in which the contrast only serves to measure the shifts
@@ -31,33 +30,53 @@ def frame_errors_nm(per_rad: Reals, method: str) -> Reals:
     return errors
 
 
-def specimen_errors(window: Window, per_rad: Reals, depth_nm2: float, belief: Belief) -> dict[str, Inputs]:
+def specimen_errors(fit: Fit, per_rad: Reals, depth_nm2: float) -> dict[str, Inputs]:
     """No scatter between frames shows an error that all of them share, so that is taken to be as large again."""
-    model, method = window.model, window.model.setup.method
+    window, belief, model, method = fit.window, fit.latest, fit.window.model, fit.window.model.setup.method
     name, rad = ("contrast", CONTRAST_RAD) if method == "combined" else (IGNORED, IGNORED_RAD)
-    own = model.each("contrast_error", np.tile(frame_errors_nm(per_rad, method), (len(window.steps), 1)), lasting=False)
+    faintness = _faintness(fit.terms, per_rad) if method == "combined" else np.ones(len(window.steps))
+    own = model.each("contrast_error", np.outer(faintness, frame_errors_nm(per_rad, method)), lasting=False)
     if not window.prior.opens_area:
         return {name: own}
+    # An error of the model is a smooth function of the tilt, so frames at like tilts share that too.
+    shared = [model.each("contrast_error", rad * per_rad[None]), _with_the_tilt(model, belief, CONTRAST_RAD * per_rad)]
     return {
-        name: Inputs.joined([own, model.each("contrast_error", rad * per_rad[None])]),
+        name: Inputs.joined([own, *shared]),
         "thickness": model.each("depth", [OFF_CENTRE * (12 * depth_nm2) ** 0.5]),
-        "strong object": _of_a_strong_object(window, per_rad, belief),
+        "strong object": _of_a_strong_object(model, per_rad, belief),
     }
 
 
-def _of_a_strong_object(window: Window, per_rad: Reals, belief: Belief) -> Inputs:
+def _faintness(terms: Reals, per_rad: Reals) -> Reals:
+    """By frame: 1, or more near focus. The power of the phase contrast vanishes there, but not what the model lacks.
+
+    That is mostly finer detail, which the camera aliases.
+    """
+    phase = np.linalg.norm(terms[:, DEFOCUS : ASTIGMATISM.stop] * [1, 0.5**0.5, 0.5**0.5], axis=1) / per_rad[0]
+    ratio: Reals = np.square(np.pi / 2 / phase.clip(AMPLITUDE_CONTRAST, np.pi / 2))
+    return ratio
+
+
+def _with_the_tilt(model: ColumnModel, belief: Belief, errors_nm: Reals) -> Inputs:
+    """Errors of the defocus and the coma that grow with the tilt, to these at the usual one."""
+    defocus_nm, coma_nm = errors_nm[[0, COMA - DEFOCUS]]
+    cs_nm = abs(belief.mean[model.states.slots["c40"].start]) + USABLE_CS_NM
+    scale = min(0.1, coma_nm / (9 * cs_nm * USUAL_TILT))  # of the pixel
+    as_coma, as_cs = defocus_nm / USUAL_TILT, defocus_nm / (2 * USUAL_TILT**2)
+    return model.each("contrast_lens", [[0, 0, 0, as_coma, as_coma, as_cs, scale]])
+
+
+def _of_a_strong_object(model: ColumnModel, per_rad: Reals, belief: Belief) -> Inputs:
     """The model is of first order in the specimen's strength, which shows as its angle of amplitude contrast.
 
     What it leaves out is a phase of about that angle squared. That passes for defocus and Cs. As far as the angle is
     surely not a thin film's, it also passes for the way in which the defocus and the coma change with the tilt.
     """
-    model, slots = window.model, window.model.states.slots
+    slots = model.states.slots
     (found,), (sigma,) = belief.mean[slots["amplitude_contrast"]], belief.sigma[slots["amplitude_contrast"]]
     unusual = max(0.0, abs(found - AMPLITUDE_CONTRAST) - 2 * sigma)
     is_round = np.array([not part.foldness for part in components(ORDER)[DEFOCUS:]])
     alike = per_rad * is_round * min(abs(found), AMPLITUDE_CONTRAST + unusual) ** 2
-    defocus_nm, coma_nm = unusual**2 * per_rad[[0, COMA - DEFOCUS]]
-    cs_nm = abs(belief.mean[slots["c40"].start]) + USABLE_CS_NM
-    by_tilt = [0, 0, 0, *[defocus_nm / USUAL_TILT] * 2, defocus_nm / (2 * USUAL_TILT**2)]
-    by_tilt.append(min(0.1, coma_nm / (9 * cs_nm * USUAL_TILT)))  # the pixel's scale
-    return Inputs.joined([model.each("contrast_error", alike[None]), model.each("contrast_lens", [by_tilt])])
+    return Inputs.joined(
+        [model.each("contrast_error", alike[None]), _with_the_tilt(model, belief, unusual**2 * per_rad)]
+    )

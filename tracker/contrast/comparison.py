@@ -10,12 +10,12 @@ import numpy as np
 from protocols.arrays import Complexes, Reals
 from tracker.contrast.imaging import NUMBERS, OPEN, Imaging
 from tracker.contrast.likelihood import BandModel, Geometry
-from tracker.contrast.phase import DEFOCUS, ORDERS, SHIFT, TERMS
-from tracker.contrast.tiles import RADII, Tiles, Tiling
+from tracker.contrast.phase import DEFOCUS, NYQUIST, ORDERS, SHIFT, TERMS
+from tracker.contrast.tiles import BAND_EDGES, RADII, Tiles, Tiling
 
 REDUNDANCY = 1.25  # the tiles' tapers make neighbouring coefficients share their noise
 LEAST_INFORMATION = 0.02  # per rad² at the highest frequency: a phase that is known less well is not measured
-WITHOUT_RINGS_RAD = 0.15
+WITHOUT_RINGS_RAD = 0.15, 2.0  # the least and the most
 APERTURE_EVIDENCE, APERTURE_GAIN = 50.0, 0.05  # in log-likelihood, and as a share: any other envelope gains a little
 BY_CHANCE = 3.0  # a tile or band may miss the others by this many times the expected square before it counts for less
 
@@ -107,10 +107,9 @@ def compare(frames: Frames, imaging: Imaging, earlier: Imaging, effort: Effort) 
         return None
 
     cells = np.array(list(fits.values())) / REDUNDANCY  # (bands, tiles, unknowns, unknowns)
-    # Rings that are left out do not quite average away, so such a band gives no phase better than this.
+    floors = np.array([_rings_left_rad(frames, at) * (at >= effort.ring_bands) for at in fits])
     constant = -NUMBERS - 2  # the last frame's angle
-    rough = np.array([at >= effort.ring_bands for at in fits])
-    cells /= (1 + rough * WITHOUT_RINGS_RAD**2 * cells[..., constant, constant].sum(axis=1))[:, None, None, None]
+    cells /= (1 + floors**2 * cells[..., constant, constant].sum(axis=1))[:, None, None, None]
     offsets, sigmas = earlier.numbers - imaging.numbers, earlier.sigmas
     weights = np.ones(cells.shape[:2])
     for _ in range(2):
@@ -136,6 +135,13 @@ def compare(frames: Frames, imaging: Imaging, earlier: Imaging, effort: Effort) 
     return Comparison(
         terms, effort, shifts, contrast, solution.imaging(imaging), gains, rings, radius, by_tile / by_tile.max()
     )
+
+
+def _rings_left_rad(frames: Frames, band: int) -> float:
+    """The error of a band's phase if its Thon rings are left out. They average away as far as they are many."""
+    per_nm = frames.tiling.sampling.rad_per_unit[DEFOCUS] * np.diff(np.square(BAND_EDGES / NYQUIST))[band] / 2
+    across = per_nm * np.abs(frames.terms[:-1, DEFOCUS] + frames.terms[-1, DEFOCUS]).min()
+    return float(np.clip(2 / (across + 1e-9), *WITHOUT_RINGS_RAD))
 
 
 class _Solution:
