@@ -75,7 +75,9 @@ class Area:
 
     @property
     def nm_per_rad(self) -> Reals:
-        radii = [each.comparison.radius for each in self.links.values() if each.comparison] or [NYQUIST]
+        # The first bands alone would put it so low that the errors of the terms would swamp all the higher ones.
+        whole = (each.comparison for each in self.links.values() if each.tried.bands == len(RADII))
+        radii = [each.radius for each in whole if each] or [NYQUIST]
         return nm_per_rad(self.tiling.sampling, float(np.median(radii)))
 
     def added(self, exposure: Exposure) -> Area | None:
@@ -174,7 +176,7 @@ class Area:
         """With this area's factors, from where `fit` ends."""
         window = fit.window
         factors = [each for link in self.links.values() for each in link.factors(window.steps[0].frame)]
-        specimen = specimen_errors(fit, self.nm_per_rad, self.imaging.depth_nm2)
+        specimen = specimen_errors(fit, self.tiling.sampling, self.nm_per_rad, self.imaging.depth_nm2)
         return replace(self, fit=fit.next(factors=factors, specimen=specimen))
 
     def _shortened(self) -> Area:

@@ -167,7 +167,9 @@ class Estimator:
             prior = prior_from(model, model.setup.carried, -inf)
             root = np.hstack(list(prior.roots.values()))
             return Outlook(model, Belief(prior.mean, root @ root.T), Optics(), None, {}, *frames, False)
-        fit, window, known = area.fit, area.fit.window, area.fit.noise_seen >= NOISE_IS_KNOWN
+        fit, window = area.fit, area.fit.window
+        # A noise that a whole window of frames has not shown is too small to matter.
+        known = fit.noise_seen >= NOISE_IS_KNOWN or not window.prior.opens_area
         return Outlook(
             model, fit.latest, window.reference, window.steps[-1].optics, fit.posterior.levels, *frames, known
         )

@@ -11,6 +11,7 @@ from agent.estimation.states import AMPLITUDE_CONTRAST, Belief
 from protocols.aberrations import USABLE_CS_NM, components
 from protocols.arrays import Reals
 from tracker.contrast.phase import ASTIGMATISM, COMA, DEFOCUS, NYQUIST, ORDER, ORDERS, Sampling
+from tracker.contrast.tiles import RADII
 
 CONTRAST_RAD = 0.005  # the nominal error of each term, at the frequency that says most. Its level is learned
 IGNORED_RAD = 1.0  # that error for the method `shift`, in which the contrast only serves to measure the shifts
@@ -30,11 +31,11 @@ def frame_errors_nm(per_rad: Reals, method: str) -> Reals:
     return errors
 
 
-def specimen_errors(fit: Fit, per_rad: Reals, depth_nm2: float) -> dict[str, Inputs]:
+def specimen_errors(fit: Fit, sampling: Sampling, per_rad: Reals, depth_nm2: float) -> dict[str, Inputs]:
     """No scatter between frames shows an error that all of them share, so that is taken to be as large again."""
     window, belief, model, method = fit.window, fit.latest, fit.window.model, fit.window.model.setup.method
     name, rad = ("contrast", CONTRAST_RAD) if method == "combined" else (IGNORED, IGNORED_RAD)
-    faintness = _faintness(fit.terms, per_rad) if method == "combined" else np.ones(len(window.steps))
+    faintness = _faintness(fit, sampling) if method == "combined" else np.ones(len(window.steps))
     own = model.each("contrast_error", np.outer(faintness, frame_errors_nm(per_rad, method)), lasting=False)
     if not window.prior.opens_area:
         return {name: own}
@@ -47,13 +48,15 @@ def specimen_errors(fit: Fit, per_rad: Reals, depth_nm2: float) -> dict[str, Inp
     }
 
 
-def _faintness(terms: Reals, per_rad: Reals) -> Reals:
+def _faintness(fit: Fit, sampling: Sampling) -> Reals:
     """By frame: 1, or more near focus. The power of the phase contrast vanishes there, but not what the model lacks.
 
-    That is mostly finer detail, which the camera aliases.
+    That is mostly finer detail, which the camera aliases to its highest frequencies.
     """
-    phase = np.linalg.norm(terms[:, DEFOCUS : ASTIGMATISM.stop] * [1, 0.5**0.5, 0.5**0.5], axis=1) / per_rad[0]
-    ratio: Reals = np.square(np.pi / 2 / phase.clip(AMPLITUDE_CONTRAST, np.pi / 2))
+    squares = np.square(fit.terms[:, DEFOCUS : ASTIGMATISM.stop]) @ [1, 0.5, 0.5]
+    squares += np.square(fit.latest.sigma[fit.window.model.states.slots["c20"]])
+    phases2 = squares / nm_per_rad(sampling, RADII[-3])[0] ** 2
+    ratio: Reals = np.maximum(1, (np.pi / 2) ** 2 / (phases2 + AMPLITUDE_CONTRAST))
     return ratio
 
 

@@ -11,6 +11,7 @@ from tracker.contrast.tiles import Tiles, Tiling
 
 SECTORS, BINS = 12, 96  # of the azimuth, and of the frequency squared
 SEEN = 6.0  # sigmas of the rings' match
+LEAST_STEPS = 3  # from focus: less than one ring is no more than an envelope, which fits either side of it
 MARGIN = 9.0  # in χ², over any other candidate
 WORSE_MATCH = (
     30.0  # the χ² that a candidate costs whose rings do not match at all. Their noise alone would say far more
@@ -63,6 +64,8 @@ def find_rings(tiling: Tiling, frame: Tiles, terms: Reals, covariance: Reals) ->
     cost = (candidates @ precision * candidates).sum(axis=1) + WORSE_MATCH * (1 - score[at, along] / score.max())
     distance = np.linalg.norm(candidates - candidates[cost.argmin()], axis=1) / step_nm
     if cost.min() > 2 * MARGIN or cost[distance > 4].min(initial=np.inf) < cost.min() + MARGIN:
+        return None
+    if abs(terms[DEFOCUS] + candidates[cost.argmin(), 0]) < LEAST_STEPS * step_nm:
         return None
     # The other even terms were taken as known, and pass for defocus and astigmatism as far as their shapes are alike.
     rows = (np.linalg.lstsq(phases[DEFOCUS : ASTIGMATISM.stop, ::8].T, phases[:, ::8].T)[0] / step_nm).astype(float)

@@ -46,7 +46,9 @@ def outcome(move_nm, effect_nm, sigma_nm=2.0):
         return {"c20": Value(nm, 0, sigma_nm, 0), "c22": Value(0, 0, 1, 1), "c31": Value(0, 0, 50, 50)}
 
     moves, before = {Knob.DEFOCUS: complex(move_nm)}, at(-500 - move_nm)
-    return Outcome(moves, before, CORRECTOR.intended(before, moves), at(-500 - move_nm + effect_nm), True)
+    return Outcome(
+        moves, before, CORRECTOR.intended(before, moves), after=at(-500 - move_nm + effect_nm), verified=True
+    )
 
 
 def test_a_run_ends_only_after_two_good_frames_have_followed_its_correction():
