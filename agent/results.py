@@ -52,7 +52,7 @@ class FrameResult(Record, frozen=True):
     sigma_nm: float | None = None  # the tracker's own error, per axis
     residual_x_nm: float | None = None  # the shift minus the fitted model
     residual_y_nm: float | None = None
-    peak: float = 0.0  # the normalised correlation with the template
+    peak: float = 0.0  # the normalised correlation with an earlier frame
     flagged: bool = False
     reason: str | None = None
     # In a result: the even aberrations about this frame's tilted beam, by the declared pixel size. They set its rings.
@@ -107,7 +107,7 @@ class Correction(Record, frozen=True):
     after_frame: int  # the last frame that the decision rested on
     change: KnobChange  # in true units on the camera's axes
     taken_back: bool = False
-    focus_step: bool = False  # its defocus leaves the target for a few frames, which then show the pixel size
+    focus_step: bool = False  # its defocus leaves the target for a few frames, which tell it from errors of scale
 
     @property
     def key(self) -> tuple[int, bool]:

@@ -136,6 +136,7 @@ LABS: Mapping[str, Scenario] = {
         ),
     ),
     "gold-foil": Scenario(  # set up with care, as its tolerances need
+        specimen="gold",
         camera=Camera(anisotropy=0.0015, anisotropy_deg=40, pixel_size_error=0.002),
         knobs=Knobs(
             tilt_angle_deg=0.1, tilt_cubic=0.0003, tilt_shift_nm_rad=(-0.6, 0.3), tilt_shift_skew_nm_rad=(0.1, -0.1)

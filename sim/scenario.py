@@ -160,7 +160,7 @@ class Scenario(Section, frozen=True):
     """Everything that defines a virtual microscope. Its fields are the keys of a scenario file."""
 
     seed: Annotated[int, Meta(ge=0)] = 0
-    specimen: str = "gold"  # a BuiltInSpecimen, or the path of a micrograph
+    specimen: str = "carbon"  # a BuiltInSpecimen, or the path of a micrograph
     preset: Preset = "uncorrected"
     miscalibrated: bool = False
     frame_period_s: Annotated[float, Meta(ge=0, le=MAX_PERIOD_S)] = FRAME_PERIOD_S  # 0: the default, unpaced

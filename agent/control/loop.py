@@ -44,7 +44,7 @@ class Loop:
         self._session, self._column = session, session.column
         self._estimator = Estimator(config, session.setup)
         corrector = Corrector(config, session.column, session.setup.cs_nm)
-        may_probe = job.probing_focus and not (job.stop or job.carried)
+        may_probe = job.probing_focus and not job.stop
         self._goal = Goal(corrector, job.measure_only, job.stop, may_probe, job.max_drift_nm_s)
         self._outcomes: list[Outcome] = []
         self._flagged: set[int] = set()

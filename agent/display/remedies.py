@@ -17,7 +17,7 @@ REMEDIES = {
         "or with `tiltloop calibrate` on a microscope."
     ),
     "undetermined": "Use larger tilts in more directions, on an area with more detail.",
-    "noise": "Widen the tolerances, or use more dose or a thinner area.",
+    "noise": "Do what the message advises, or widen the tolerances to those that it names.",
     "frames": "Measure again from here, or raise limits.frames in the config, or widen the tolerances.",
     "dose": "Raise limits.dose_e_a2 in the config, or use less dose a frame, or widen the tolerances.",
     "knob_failed": "Try that knob by hand, then run `tiltloop calibrate`.",

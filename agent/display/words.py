@@ -69,7 +69,7 @@ def corrected(correction: Correction) -> str:
 
 
 def change_of(correction: Correction) -> str:
-    purpose = ", with the focus stepped to measure the pixel size" * correction.focus_step
+    purpose = ", with the focus stepped to check its scale" * correction.focus_step
     return f"{correction.change}{purpose}{' (taken back)' * correction.taken_back}"
 
 

@@ -73,7 +73,7 @@ def _draw_peaks(axes: Axes, run: Run) -> None:
         if frames := [frame for frame in run.frames if frame.flagged == flagged]:
             peaks = [frame.peak for frame in frames]
             axes.plot([frame.index for frame in frames], peaks, marker, color=color, label=label, clip_on=False)
-    axes.set(title="Peak", ylabel="correlation with the template")
+    axes.set(title="Peak", ylabel="correlation")
     axes.set_ylim(min(0, *(frame.peak for frame in run.frames)), max(1, *(frame.peak for frame in run.frames)))
     _frame_axis(axes, run)
     _legend(axes)

@@ -97,5 +97,5 @@ def test_no_share_is_rounded_to_all_or_nothing_and_a_focus_step_gives_its_reason
     shares = {"c20": 0.997, "c22": 1.0, "c31": 0.002}
     text = summarise(Result("measured", "", contrast_share=shares, corrections=[step], instrument=["long " * 30]))
     assert "defocus >99 %, astigmatism >99 %, coma <1 %" in text
-    assert "defocus -1000.0 nm, with the focus stepped to measure the pixel size" in " ".join(text.split())
+    assert "defocus -1000.0 nm, with the focus stepped to check its scale" in " ".join(text.split())
     assert max(map(len, text.splitlines())) <= 80

@@ -158,7 +158,7 @@ def test_the_report_gives_the_shares_the_instrument_and_the_predicted_contrast(r
     page = report(replace(GOOD, method="combined", frames=frames, corrections=[step], **learned))
     assert "From contrast From image shifts Defocus, c20 25 % 75 % Coma, c31 >99 % <1 %" in page.text
     assert f"Learned of the instrument The lens is {MARKUP}." in page.text
-    assert "defocus +400.0 nm, with the focus stepped to measure the pixel size" in page.text
+    assert "defocus +400.0 nm, with the focus stepped to check its scale" in page.text
     assert "Predicted beside measured power spectrum of frame 2" in page.images
     assert [each.index for each in predictions(gather(open_recording(tmp_path / "run")))] == [0, 2, 3, 4, 5]
 
