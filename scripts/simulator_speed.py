@@ -21,7 +21,9 @@ def median_s(call, repeats=50):
 def main():
     print("side  frames/s  in FFTs of a frame")
     for side in (128, 256, 512, 1024):
-        frame_s = median_s(VirtualMicroscope(Scenario(paced=False, camera=Camera(shape=(side, side)))).expose)
+        frame_s = median_s(
+            VirtualMicroscope(Scenario(specimen="gold", paced=False, camera=Camera(shape=(side, side)))).expose
+        )
         wave = np.ones((side, side), np.complex64)
         print(f"{side:4}  {1 / frame_s:8.0f}  {frame_s / median_s(lambda wave=wave: fft.fft2(wave)):.0f}")
     print("\nspecimen  construction/ms  frame/ms")

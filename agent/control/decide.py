@@ -109,7 +109,9 @@ def decide(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> 
             return Measure()
     if confirmed and verified:
         return Done()
-    if (budget.focus_step_nm and not verified and not over) or (confirmed and not over):
+    if (budget.focus_step_nm and estimate.frames_since_change < VERIFYING_FRAMES and not over) or (
+        confirmed and not over
+    ):
         return Measure()
     moves = corrector.plan(found, estimate.gains)
     if moves and budget.frames >= VERIFYING_FRAMES:
@@ -124,7 +126,7 @@ def decide(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> 
 
 def is_verified(estimate: Estimate, last: Outcome | None) -> bool:
     """Whether enough good frames have followed the last correction, or any other change."""
-    one_will_do = last and last.by_known_knobs and not estimate.changed_unannounced
+    one_will_do = last and last.safe and not estimate.changed_unannounced
     return estimate.frames_since_change >= (1 if one_will_do else VERIFYING_FRAMES)
 
 

@@ -21,7 +21,7 @@ from agent.control.decide import (
     is_decisive,
     is_verified,
 )
-from agent.control.outcomes import Outcome, as_expected
+from agent.control.outcomes import Outcome, as_expected, expected_of
 from agent.control.planner import Planner
 from agent.control.session import UNDER_WAY, Session
 from agent.control.verdict import verdict
@@ -105,9 +105,7 @@ class Loop:
         unchecked = 0 if self._is_verified() else moves.unchecked
         budget = Budget(self._frames_left(), self._session.dose_limited, self._outcomes, unchecked, moves.focus_step_nm)
         if isinstance(decision := decide(estimate, self._goal, budget, planner), Correct):
-            intended = self._goal.corrector.intended(estimate.aberrations, decision.moves)
-            known = not decision.probing and all(estimate.gains[knob].shown for knob in decision.moves)
-            self._outcomes.append(Outcome(decision.moves, estimate.aberrations, intended, known))
+            self._outcomes.append(expected_of(self._goal.corrector, estimate, decision.moves))
         return self._events(), decision
 
     def _events(self) -> list[Event]:

@@ -8,6 +8,7 @@ from math import hypot, inf
 
 from agent.control.corrector import SIGNIFICANT, USABLE_GAIN, Corrector, Values
 from agent.estimation.dynamics import TRIM
+from agent.estimation.estimate import Estimate
 from protocols import Knob
 
 GAIN_ERROR = 0.08  # by this share a working knob may miss, beyond the noise
@@ -18,7 +19,7 @@ class Outcome:
     moves: Mapping[Knob, complex]
     before: Values
     intended: Mapping[str, complex]  # the aberrations that it was to leave
-    by_known_knobs: bool = False  # each had shown before what it does
+    safe: bool = False  # each knob had shown what it does, or was to move by less than the tolerance
     after: Values | None = None  # until trusted frames have followed
     verified: bool = False  # enough of them. One alone may seem to fit whatever an untried knob did
 
@@ -46,6 +47,16 @@ class Failure:
     corrections: int  # since it began, the first one included
 
 
+def expected_of(corrector: Corrector, estimate: Estimate, moves: Mapping[Knob, complex]) -> Outcome:
+    before, intended = estimate.aberrations, corrector.intended(estimate.aberrations, moves)
+    safe = all(
+        estimate.gains[knob].shown or abs(intended[name] - before[name].value) < corrector.tolerance[name]
+        for name, knob in corrector.knob.items()
+        if knob in moves
+    )
+    return Outcome(moves, before, intended, safe)
+
+
 def failed_knob(corrector: Corrector, outcomes: Sequence[Outcome]) -> Failure | None:
     """A specimen that changes just after a move looks like a failed knob, but not twice in a row.
 
@@ -60,7 +71,7 @@ def failed_knob(corrector: Corrector, outcomes: Sequence[Outcome]) -> Failure | 
             if outcome.verified and abs(gain - 1) + margin / SIGNIFICANT < USABLE_GAIN:  # here it worked
                 break
             since = back
-            if outcome.missed(name, knob) and outcome.miss_nm(name) > corrector.tolerance[name] / 2:
+            if outcome.missed(name, knob) and outcome.miss_nm(name) > corrector.tolerance[name] / 4:
                 exact = margin < USABLE_GAIN and min(abs(gain), abs(gain + 1) / 2) < margin / 2 + GAIN_ERROR
                 misses += 0.7 if abs(outcome.moves[knob]) <= TRIM[knob] else 1 + exact
                 gains.append(gain)

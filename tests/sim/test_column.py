@@ -14,7 +14,7 @@ EXACT = Knobs(gain_error=0, hysteresis=0, image_jump=0)
 
 
 def microscope(*faults, **settings):
-    defaults = {"paced": False, "camera": Camera(shape=(32, 32)), "drift": STILL, "fault": faults}
+    defaults = {"specimen": "gold", "paced": False, "camera": Camera(shape=(32, 32)), "drift": STILL, "fault": faults}
     return VirtualMicroscope(Scenario(**defaults | settings))
 
 
