@@ -88,12 +88,12 @@ def test_a_lasting_doubt_takes_back_what_rested_on_it(cause, taken_back):
         ([outcome(400, 0)], 1),
         ([outcome(400, -400)], 1),
         ([outcome(5, 0, 0.3)] * 2, None),  # backlash
-        ([outcome(6, 0, 0.3)] * 3, 3),
-        ([outcome(2, 0, 0.1)] * 3, None),  # too small to matter
+        ([outcome(5, 0, 0.3)] * 3, 3),
+        ([outcome(0.5, 0, 0.02)] * 3, None),  # too small to matter
     ],
 )
 def test_a_knob_is_blamed_only_for_what_a_changing_specimen_would_not_do(outcomes, taken_back):
-    failure = failed_knob(CORRECTOR, outcomes)
+    failure = failed_knob(Corrector(Config(), KNOBS, 2.7e6), outcomes)
     assert (failure and failure.corrections) == taken_back
 
 
