@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -56,6 +57,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not any(map(item.path.is_relative_to, QUICK)):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Otherwise each full collection of garbage walks all the modules and tests again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

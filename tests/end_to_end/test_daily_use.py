@@ -117,6 +117,7 @@ def test_no_exposure_passes_the_dose_budget(rig, frames, method):
     assert result.dose_e_a2 == pytest.approx(rig.exposures * FRAME_DOSE, rel=0.1)
 
 
+@stubbed
 def test_a_lost_frame_costs_dose_and_counts_are_converted(serve):
     rig = serve(Fault("truncated_frame", 0))
     result = rig.align(replace(budget(5.5 * FRAME_DOSE / 4), camera=config.CameraGain(counts_per_electron=4)))

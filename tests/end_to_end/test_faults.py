@@ -128,17 +128,16 @@ def test_a_reversed_knob_that_takes_the_image_beyond_the_tracker_is_put_back_too
     assert rig.truth()["c20"] == pytest.approx(-1500, abs=10)
 
 
-@pytest.mark.parametrize("kind", ["stuck_knob", "reversed_knob"])
-def test_a_knob_that_fails_only_for_the_last_trims_is_found_out(serve, kind):
+def test_a_knob_that_fails_only_for_the_last_trims_is_found_out(serve):
     rig, usual = serve(camera=Camera((256, 256))), Config()
     rig.assert_aligned_by(rig.align(usual), usual)
-    rig.scenario = replace(rig.scenario, fault=(Fault(kind, knob="stigmator"),))
-    rig.set_aberrations({"c22": 4.5})
     before = rig.read().stigmator
-    result = rig.align(usual)
-    assert "the stigmator knob is stuck, reversed" in result.message
-    assert abs(rig.truth()["c22"]) < 4.5 + usual.tolerance.astigmatism_nm
-    assert rig.read().stigmator == before
+    for kind in ("stuck_knob", "reversed_knob"):
+        rig.scenario = replace(rig.scenario, fault=(Fault(kind, knob="stigmator"),))
+        rig.set_aberrations({"c22": 4.5})
+        assert "the stigmator knob is stuck, reversed" in rig.align(usual).message, kind
+        assert abs(rig.truth()["c22"]) < 4.5 + usual.tolerance.astigmatism_nm, kind
+        assert rig.read().stigmator == before, kind
 
 
 @pytest.mark.parametrize("kind", ["stuck_knob", "reversed_knob"])

@@ -79,7 +79,7 @@ def test_restore_refuses_another_microscope(serve, tmp_path):
     assert other.applied == []
 
 
-def test_noise_learns_the_vibration_and_writes_a_config_that_design_and_run_take(serve, tmp_path):
+def test_noise_learns_the_vibration_and_writes_a_config_that_design_and_run_take(serve, tmp_path, request):
     rig, learned = serve(drift=Drift(vibration_nm=0.03)), tmp_path / "learned.toml"
     folders = [tmp_path / "one", tmp_path / "two"]
     for folder in folders:
@@ -90,5 +90,6 @@ def test_noise_learns_the_vibration_and_writes_a_config_that_design_and_run_take
     assert (found["sigma_x_nm"], found["sigma_y_nm"]) == pytest.approx((0.03, 0.03), rel=0.3)
     assert load_config(learned).noise.matrix() == tuple(map(tuple, found["covariance_nm2"]))
     assert tiltloop("design", "--config", learned, "--out", tmp_path / "tilts.csv")[0] == 0
+    request.getfixturevalue("stub_estimator")
     code, result = tiltloop("run", "--connect", rig.address, "--config", learned, "--publish", "off")
     assert (code, result["status"]) == (0, "converged")

@@ -188,6 +188,7 @@ def test_the_total_limit_counts_across_measurements(rig):
     assert max(optics.defocus for optics in rig.applied) == pytest.approx(830)
 
 
+@stubbed
 def test_a_knob_that_fails_ends_the_watch_with_exit_3(rig):
     def between(_):
         rig.scenario = replace(rig.scenario, fault=(Fault("reversed_knob"),))
