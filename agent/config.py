@@ -36,7 +36,8 @@ class Pattern(Section, frozen=True):
     frames: FrameCount = 60  # the length of a designed pattern, and of a run that only measures
     frame_period_s: Size = 0.1  # the time between frames in a design, or in a tilt table without times
     first_tilt_mrad: TiltMrad = 1.0  # the tilt limit at the first frame
-    # the limit rises linearly to max_tilt_mrad over this many frames, unless the column is known from earlier ones
+    # the limit rises linearly to max_tilt_mrad over this many frames, unless the column is known from earlier ones.
+    # With these three keys as they are, a run takes 2 frames, as it keeps each tilt's shift within the field of view
     ramp_frames: Annotated[int, Meta(ge=0, le=MAX_FRAMES)] = 6
     max_tilt_mrad: TiltMrad = 18.0  # the largest probe tilt; the microscope's own limit applies if it is smaller
 
@@ -53,7 +54,8 @@ class Pattern(Section, frozen=True):
 class Prior(Section, frozen=True):
     """What is known before the first frame: one sigma of each real component.
 
-    The sigmas of defocus and of the instrument widen if the frames ask for it. A calibration replaces some.
+    The sigmas of defocus, of the higher orders and of the instrument widen if the frames ask for it. A calibration
+    replaces some.
     """
 
     c11_nm: Size = 10.0  # the image's position, in a design only
@@ -62,8 +64,8 @@ class Prior(Section, frozen=True):
     c31_nm: Size = 10_000.0  # coma, which is 3·B2
     c33_nm: Size = 1000.0  # threefold astigmatism
     c40_nm: Size = 300_000.0  # Cs about its nominal value; with none known, Cs starts as 1.5 ± 2 mm
-    c42_nm: Size = 100_000.0  # star aberration
-    c44_nm: Size = 100_000.0  # fourfold astigmatism
+    c42_nm: Size = 20_000.0  # star aberration
+    c44_nm: Size = 20_000.0  # fourfold astigmatism
     higher_order_nm: Size = 1_000_000.0  # aberrations from order 5 up to model.order
     fifth_order_nm: SizeOrZero = 500_000.0  # fifth-order aberrations, if model.order is lower
     sixth_order_nm: SizeOrZero = 3_000_000.0  # sixth-order aberrations, if model.order is lower

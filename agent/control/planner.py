@@ -9,6 +9,7 @@ from math import ceil
 
 import numpy as np
 
+from agent.config import Pattern
 from agent.control.forecast import Forecast
 from agent.estimation.estimate import Outlook
 from agent.estimation.forward import settings_of
@@ -56,6 +57,8 @@ class Planner:
         )
         if not frame:
             return 0j
+        if pattern == Pattern(pattern.frames, pattern.frame_period_s):
+            pattern = Pattern(ramp_frames=2)
         # A column that is known from earlier areas needs no ramp. Turning the candidates varies them from stop to stop.
         turn = np.exp(1j * (carried.time_s or 0.0)) if carried else 1.0
         limit = self._limit(self.max_tilt if carried else pattern.limit(frame))

@@ -92,6 +92,7 @@ class States:
         higher["order_5"] = np.setdiff1d(
             higher["order_5"], self.index(["c51"])
         )  # which passes for coma, so it stands apart
+        higher["order_4"] = self.index(["c42", "c44"])
         self.heavy_tailed = {name: self.index([name]) for name in ("c20", "c51", "contrast_lens", *instrument)} | higher
         self.root: Reals = np.diag(self.sigma)  # of the prior's covariance
         if self.by_focus:  # it measures the tilts on the camera. If the pixel is larger than was thought, so are they
