@@ -184,7 +184,9 @@ def _without_a_correction(estimate: Estimate, goal: Goal, budget: Budget, planne
 def is_decisive(estimate: Estimate, goal: Goal, planner: Planner) -> bool:
     """Whether the frame under way is likely to end the run or to change the next request. If not, that can go out."""
     corrector, doubt, slow = goal.corrector, estimate.doubt, estimate.outlook.period_s > QUICK_S
-    if doubt:  # the first frames are needed whatever they show
+    if not estimate.frames:  # the first frame shows the field of view, which bounds the tilts
+        return True
+    if doubt:  # the next ones are needed whatever they show
         early = doubt.cause is Cause.TOO_FEW_FRAMES and planner.frames + len(planner.pending) < VERIFYING_FRAMES + 1
         return (slow and not (early or goal.measure_only)) or estimate.frames_in_doubt >= PATIENCE - 1
     if goal.measure_only:

@@ -85,17 +85,22 @@ class Area:
         area, step = self._shortened() if len(self.fit.window.steps) >= WINDOW else self, exposure.step
         fit, last = area.fit.extended(step), area.fit.window.steps[-1]
         found = area._captured(fit, exposure)
+        rivals = []
         # A frame that is predicted far less well than the last one may have other aberrations than were thought.
         if found is None or (area.latest and found._gain(step.frame) < area.latest.gains.sum() / 2):
             moved = max(abs(step.optics[knob] - last.optics[knob]) / TRIM[knob] for knob in Knob)
-            change = Change(Kind.DISTURBANCE, step.frame, max(SIZES[3], 2 * moved))
-            other = area._captured(replace(fit, changes=(*fit.changes, change)), exposure)
-            if other and (found is None or other._gain(step.frame) > 1.2 * found._gain(step.frame)):
+            rivals.append((*fit.changes, Change(Kind.DISTURBANCE, step.frame, max(SIZES[3], 2 * moved))))
+        # Only this frame can show whether a change at the last one has lasted.
+        if new := [each for each in fit.changes if each.kind is Kind.DISTURBANCE and each.frame == last.frame]:
+            rivals.append(tuple(replace(each, kind=Kind.UNSETTLED) if each in new else each for each in fit.changes))
+        for changes in rivals:
+            other = area._captured(replace(fit, changes=changes), exposure)
+            if other and (found is None or other._gain(step.frame) > 1.2 * max(0.0, found._gain(step.frame))):
                 found = other
         return replace(found, fit=found.fit.with_changes()) if found else None
 
     def _captured(self, fit: Fit, exposure: Exposure) -> Area | None:
-        frame, others = exposure.step.frame, self._references(exposure.step)
+        frame, others = exposure.step.frame, self._references(exposure.step, fit)
         # Near focus only fine detail has contrast. It is then worth hoping that the lens is nearly as expected.
         for other, doubt in (*((each, 1.0) for each in reversed(others)), (others[-1], 0.1)):
             terms, errors = fit.terms_of([other, frame]), fit.term_errors([other, frame])
@@ -120,9 +125,9 @@ class Area:
         tiles = self.tiling.cut(exposure.contrast, shift_nm / self.tiling.sampling.pixel_nm)
         return View(exposure.step, exposure.spectrum, exposure.level, tiles, shift_nm)
 
-    def _references(self, step: Step) -> tuple[int, ...]:
+    def _references(self, step: Step, fit: Fit) -> tuple[int, ...]:
         """The latest frame, and the one with the nearest tilt: a thick specimen looks most alike there."""
-        spoiled = {each.frame for each in self.fit.changes if each.kind is Kind.UNSETTLED}
+        spoiled = {each.frame for each in fit.changes if each.kind is Kind.UNSETTLED}
         usable = [each.step for each in self.views.values() if not each.step.trial and each.step.frame not in spoiled]
         *earlier, latest = usable or [each.step for each in self.views.values()]
         nearest = sorted(earlier, key=lambda each: abs(each.optics.probe_tilt - step.optics.probe_tilt))[:1]

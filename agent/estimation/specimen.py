@@ -39,10 +39,8 @@ def specimen_errors(fit: Fit, sampling: Sampling, per_rad: Reals, depth_nm2: flo
     own = model.each("contrast_error", np.outer(faintness, frame_errors_nm(per_rad, method)), lasting=False)
     if not window.prior.opens_area:
         return {name: own}
-    # An error of the model is a smooth function of the tilt, so frames at like tilts share that too.
-    shared = [model.each("contrast_error", rad * per_rad[None]), _with_the_tilt(model, belief, CONTRAST_RAD * per_rad)]
     return {
-        name: Inputs.joined([own, *shared]),
+        name: Inputs.joined([own, model.each("contrast_error", rad * per_rad[None])]),
         "thickness": model.each("depth", [OFF_CENTRE * (12 * depth_nm2) ** 0.5]),
         "strong object": _of_a_strong_object(model, per_rad, belief),
     }

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import pytest
 from msgspec.structs import replace
 
-from agent.config import Config, Limits, Pattern, Tolerance, to_toml
+from agent.config import Config, Limits, Pattern, Prior, Tolerance, to_toml
 from agent.control.session import Job
 from agent.microscope.controls import Controls
 from agent.results import KnobChange
@@ -25,6 +25,8 @@ PATIENCE_S = 90
 START = Start(c20_nm=-1100, c22_nm=(120, -60), c31_nm=(3000, 2000))
 SMALL = Scenario(1, "carbon", paced=False, real_pauses=False, start=START, camera=Camera((192, 192), 0.3))
 WIDE = Config(tolerance=Tolerance(10, 8, 800))
+# The default tolerances. Frames this small cannot show the pixel size well enough for them, so it is stated.
+TIGHT = Config(prior=Prior(pixel_size_percent=0.02, anisotropy_percent=0.02))
 # A tolerance that is out of reach ends a run only once the tilts have had time to grow.
 ENDLESS = Config(
     pattern=Pattern(first_tilt_mrad=14, ramp_frames=100_000),

@@ -3,13 +3,13 @@
 import pytest
 from msgspec.structs import replace
 
-from agent.config import Config, Limits, Pattern
+from agent.config import Limits, Pattern
 from agent.control.run_session import MAY_BE_TILTED, UNCONFIRMED_MOVE
 from agent.events import Corrected, EventStream, Tracked
 from agent.results import KnobChange
 from protocols import Busy, Knob, MicroscopeError
 from sim import Camera, Fault
-from tests.end_to_end.rig import START, WIDE, stubbed
+from tests.end_to_end.rig import START, TIGHT, WIDE, stubbed
 
 EARLY = 7  # a frame that every run from this start reaches
 BRIEF = replace(WIDE, pattern=Pattern(frames=13))
@@ -129,7 +129,7 @@ def test_a_reversed_knob_that_takes_the_image_beyond_the_tracker_is_put_back_too
 
 
 def test_a_knob_that_fails_only_for_the_last_trims_is_found_out(serve):
-    rig, usual = serve(camera=Camera((256, 256))), Config()
+    rig, usual = serve(camera=Camera((256, 256))), TIGHT
     rig.assert_aligned_by(rig.align(usual), usual)
     before = rig.read().stigmator
     for kind in ("stuck_knob", "reversed_knob"):

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from agent.config import Limits, Model, Pattern, Tolerance
 from protocols import Knob
 from sim import Knobs, Start
-from tests.end_to_end.rig import START, WIDE, stubbed
+from tests.end_to_end.rig import START, TIGHT, WIDE, stubbed
 
 ROUNDING = 1 + 1e-9
 
@@ -75,7 +75,7 @@ def test_a_tolerance_out_of_reach_ends_the_run_early_and_the_one_that_it_names_c
 
 def test_a_focus_knob_that_cannot_reach_the_target_is_named(serve):
     rig = serve(start=replace(START, c20_nm=-1116), knobs=Knobs(gain_error=0, hysteresis=0, focus_step_nm=16))
-    result = rig.align(replace(WIDE, tolerance=Tolerance(5, 8, 800)))
+    result = rig.align(replace(TIGHT, tolerance=Tolerance(5, 8, 800)))
     assert (result.status, result.cause) == ("not_converged", "knob_step")
     assert len(result.frames) <= 25
     assert result.aberrations["c20"].re_nm == pytest.approx(rig.truth()["c20"].real, abs=4)

@@ -16,7 +16,7 @@ from agent.recording import open_recording
 from protocols.client import link, run_async
 from protocols.server import Server
 from sim import Camera, Drift, Fault
-from tests.end_to_end.rig import PATIENCE_S, SMALL, WIDE, Rig, agent, posix, stubbed, tolerances_off
+from tests.end_to_end.rig import PATIENCE_S, SMALL, TIGHT, WIDE, Rig, agent, posix, stubbed, tolerances_off
 from tests.protocols.bench import running
 
 RESTLESS = replace(WIDE, watch=config.Watch(interval_s=0))
@@ -87,7 +87,7 @@ def test_an_aligned_column_gets_short_measurements_and_no_correction(rig):
 
 @pytest.mark.parametrize("by_nm", [8, 14, 1000])
 def test_a_change_during_the_pause_overrules_the_carried_filter(serve, by_nm):
-    rig, usual = serve(camera=Camera((256, 256))), config.Config(watch=RESTLESS.watch)
+    rig, usual = serve(camera=Camera((256, 256))), replace(TIGHT, watch=RESTLESS.watch)
 
     def between(ended):
         if ended == 2:
