@@ -114,6 +114,8 @@ def decide(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> 
     ):
         return Measure()
     moves = corrector.plan(found, estimate.gains)
+    if moves and not over and corrector.is_confirmed(planner.after(1)):
+        return Measure()  # a correction would take that frame too
     if moves and budget.frames >= VERIFYING_FRAMES:
         return Correct(moves)
     if over:

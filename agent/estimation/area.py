@@ -93,6 +93,9 @@ class Area:
         # Only this frame can show whether a change at the last one has lasted.
         if new := [each for each in fit.changes if each.kind is Kind.DISTURBANCE and each.frame == last.frame]:
             rivals.append(tuple(replace(each, kind=Kind.UNSETTLED) if each in new else each for each in fit.changes))
+        # What is carried may no longer hold. The first shift alone cannot tell that from a jump of the stage.
+        if found and found.fit.changes and not area.links:
+            rivals.append((Change(Kind.HEIGHT, last.frame, SIZES[-1]),))
         for changes in rivals:
             other = area._captured(replace(fit, changes=changes), exposure)
             if other and (found is None or other._gain(step.frame) > 1.2 * max(0.0, found._gain(step.frame))):

@@ -45,7 +45,7 @@ def instrument(area: Area) -> list[str]:
     if np.abs(belief.mean[fifth] / (belief.sigma[fifth] + 1e-9)).max() > NOTABLE:
         found.append(f"the lens has {np.linalg.norm(belief.mean[fifth]) / 1e6:.1f} mm of fifth-order coma")
     if imaging.aperture < OPEN / 2:
-        found.append(f"an objective aperture of about {1e3 * imaging.aperture:.0f} mrad is in")
+        found.append(f"the contrast is cut off as by an objective aperture of about {1e3 * imaging.aperture:.0f} mrad")
     if abs(imaging.slope) > max(0.2, NOTABLE * imaging.slope_sigma):
         found.append(f"the specimen is tilted by about {degrees(np.arctan(abs(imaging.slope))):.0f}°")
     trusted = "the focus scale" if states.by_focus else "the scale of the probe tilt"
