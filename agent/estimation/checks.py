@@ -49,6 +49,9 @@ def doubt_of(area: Area | None, frames: FrameLog, earlier: Doubt | None = None) 
         return earlier or Doubt(
             Cause.TOO_FEW_FRAMES, f"{count} usable frames are too few to check the estimate; {advice}"
         )
+    # A camera's own pattern can pass for a specimen, but it stands still.
+    if np.ptp(area.fit.terms[:, SHIFT], axis=0).max() < area.tiling.sampling.pixel_nm / 2:
+        return Doubt(Cause.NO_SPECIMEN, f"{STILL}, so the specimen may be out of view, or the tilts too small")
     return _of_width(area, frames)
 
 
