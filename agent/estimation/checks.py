@@ -11,6 +11,7 @@ from agent.estimation.area import Area
 from agent.estimation.dynamics import TAILS
 from agent.estimation.estimate import Cause, Doubt
 from agent.estimation.frame_log import CONTRADICTED, NO_PEAK, OTHER_SPECIMEN, FrameLog, commonest_reason
+from agent.estimation.links import USUAL_TILT
 from agent.estimation.smoother import UNUSUAL
 from agent.estimation.specimen import CONTRAST_RAD
 from agent.estimation.states import CONTRAST_LENS, PIXEL, PROBE_MAP
@@ -149,6 +150,8 @@ def _of_instrument(area: Area) -> Doubt | None:
     beyond = np.maximum(0, np.abs(belief.mean - states.mean) - SURE * belief.sigma - 2 * states.sigma)
     if (angle := beyond[states.slots["tilt_angle"].start]) > LARGEST_ERROR:
         return _wrong_tilts(f"the image moves at {degrees(angle):.0f}° or more to the tilt")
+    largest = max(USUAL_TILT, *(abs(each.optics.probe_tilt) for each in area.fit.window.steps))
+    beyond[states.slots["tilt_cubic"]] *= (largest / USUAL_TILT) ** 2  # which is stated for the usual tilt
     distorted = beyond[states.index(["tilt_skew", "tilt_cubic"])].max() > LARGEST_ERROR / 2
     if distorted or np.any(states.bounded(belief.mean) != belief.mean):
         symptom = "the frames follow the tilts as no lens does, as if they were mirrored, out of scale or not applied"
