@@ -6,7 +6,7 @@ To test an instrument, put your own `protocols.Driver` in place of the virtual m
 from dataclasses import replace
 
 import agent
-from sim import Camera, Scenario, VirtualMicroscope
+from sim import Scenario, VirtualMicroscope
 
 
 def show(event):
@@ -14,7 +14,7 @@ def show(event):
         print(f"After frame {correction.after_frame}: {correction.change}")
 
 
-scenario = Scenario(specimen="carbon", paced=False, real_pauses=False, camera=Camera((320, 320), 0.2))
+scenario = Scenario(specimen="carbon", paced=False, real_pauses=False)
 microscope = VirtualMicroscope(scenario)
 first = agent.align(microscope, on_event=show)
 assert first.status == "converged", first.message

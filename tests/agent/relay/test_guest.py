@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import pytest
 
+from agent.control.shifted import at_image_shift
 from agent.relay.script import host_and_port, relay_script, secret
 from agent.relay.visit import Settings
 from agent.site import Site
@@ -205,4 +206,5 @@ def test_a_visit_takes_no_probing_focus_step_and_what_a_shifted_area_shows_is_no
     settings = Settings(Site("tcp://127.0.0.1:1"))
     record, shifted = settings.job("focus", -1000, 0j), settings.job("align", -1000, 2000j)
     assert [(job.probing_focus, job.only) for job in (record, shifted)] == [(False, ()), (False, ("c20",))]
-    assert record.memory._address != shifted.memory._address
+    there, _, _ = at_image_shift(shifted, None, 2000j)
+    assert record.memory._address != there.memory._address

@@ -40,7 +40,7 @@ def ask(url, path, method="GET", **headers):
 @pytest.mark.slow
 def test_a_browser_follows_a_run_its_death_and_the_next_run(browser, tmp_path):
     rig, going = Rig(SMALL), threading.Event()
-    rig.before_exposure = lambda: rig.exposures < 3 or going.wait(0.3)
+    rig.before_exposure = lambda: rig.exposures < 3 or going.wait(1.5)
     with served_with_faults(rig) as address:
         with agent(tmp_path, address, WIDE, "--web", 0) as first:
             first.wait_for("started")
