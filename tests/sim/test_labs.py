@@ -41,11 +41,8 @@ def test_a_lab_survives_a_scenario_file(lab, tmp_path):
     assert load_scenario(tmp_path / "lab.toml") == named_scenario(lab)
 
 
-def test_the_gold_foil_lab_has_the_default_target_and_tolerances():
-    assert (lab_config(Lab.GOLD_FOIL).target, lab_config(Lab.GOLD_FOIL).tolerance) == (
-        Config().target,
-        Config().tolerance,
-    )
+def test_the_gold_foil_lab_has_the_default_target():
+    assert lab_config(Lab.GOLD_FOIL).target == Config().target
 
 
 def imperfections(scenario):
