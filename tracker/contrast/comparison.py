@@ -10,7 +10,7 @@ import numpy as np
 from protocols.arrays import Complexes, Reals
 from tracker.contrast.imaging import NUMBERS, OPEN, Imaging
 from tracker.contrast.likelihood import BandModel, Geometry
-from tracker.contrast.phase import DEFOCUS, NYQUIST, ORDERS, SHIFT, TERMS
+from tracker.contrast.phase import ANGLE, DEFOCUS, NYQUIST, ORDERS, SHIFT, TERMS
 from tracker.contrast.tiles import BAND_EDGES, RADII, Tiles, Tiling
 
 REDUNDANCY = 1.25  # the tiles' tapers make neighbouring coefficients share their noise
@@ -67,9 +67,8 @@ class Frames:
         phases[:, SHIFT] -= offsets[:, None].view(float) * sampling.pixel_nm
         phases[:, SHIFT] -= phases[-1, SHIFT]
         phases *= sampling.rad_per_unit
-        geometry = Geometry(
-            sampling, imaging, phases, offsets - offsets[-1], self.tilts, overlap, places * sampling.pixel_nm
-        )
+        uphill_nm, places_nm = sampling.uphill_nm(self.terms, imaging.slope), places * sampling.pixel_nm
+        geometry = Geometry(sampling, imaging, phases, uphill_nm, offsets - offsets[-1], self.tilts, overlap, places_nm)
         for at in range(first, effort.bands):
             spectra = np.array([each.spectra[at][:, : max(16, effort.count // len(places))] for each in self.tiles])
             if spectra.shape[2] >= 16:
@@ -106,9 +105,9 @@ def compare(frames: Frames, imaging: Imaging, earlier: Imaging, effort: Effort) 
     if not fits:
         return None
 
-    cells = np.array(list(fits.values())) / REDUNDANCY  # (bands, tiles, unknowns, unknowns)
+    cells = np.array(list(fits.values())) / REDUNDANCY  # (bands, tiles, unknowns, unknowns and the gradient)
     floors = np.array([_rings_left_rad(frames, at) * (at >= effort.ring_bands) for at in fits])
-    constant = -NUMBERS - 2  # the last frame's angle
+    constant = cells.shape[2] - NUMBERS - 1  # the last frame's angle
     cells /= (1 + floors**2 * cells[..., constant, constant].sum(axis=1))[:, None, None, None]
     offsets, sigmas = earlier.numbers - imaging.numbers, earlier.sigmas
     weights = np.ones(cells.shape[:2])
@@ -129,7 +128,7 @@ def compare(frames: Frames, imaging: Imaging, earlier: Imaging, effort: Effort) 
         )
         for each, values in solution.equations()
     )
-    worth = weights * cells[..., -NUMBERS - 1 - TERMS + DEFOCUS, -NUMBERS - 1 - TERMS + DEFOCUS]
+    worth = weights * cells[..., constant - ANGLE + DEFOCUS, constant - ANGLE + DEFOCUS]
     by_band, by_tile = worth.sum(axis=1) + 1e-30, worth.sum(axis=0) + 1e-30
     radius = float(by_band.sum() / (by_band / RADII[list(fits)] ** 4).sum()) ** 0.25
     return Comparison(
@@ -149,7 +148,7 @@ class _Solution:
 
     def __init__(self, cells: Reals, imaging_offsets: Reals, imaging_sigmas: Reals) -> None:
         whole, size = cells.sum(axis=(0, 1)), cells.shape[-1] - 1
-        matrix, self._gradient = whole[:-1, :-1], whole[:-1, -1]
+        matrix, self._gradient = whole[:, :-1], whole[:, -1]
         matrix[-NUMBERS:, -NUMBERS:] += np.diag(imaging_sigmas**-2.0)
         self._gradient[-NUMBERS:] += imaging_offsets / imaging_sigmas**2
         self._matrix, self._parts = matrix, (cells.sum(axis=1), cells.sum(axis=0))
@@ -187,7 +186,7 @@ class _Solution:
         return was.stepped(self._step[-NUMBERS:], float(sigma))
 
     def _scatter_of(self, parts: Reals) -> tuple[Reals, Reals]:
-        matrices, missed = parts[:, :-1, :-1], parts[:, :-1, -1] - parts[:, :-1, :-1] @ self._step
+        matrices, missed = parts[..., :-1], parts[..., -1] - parts[..., :-1] @ self._step
         squares, expected = [], []
         for axes in self._axes[1:]:
             shares = axes.T @ matrices

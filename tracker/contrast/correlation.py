@@ -86,7 +86,8 @@ class Correlator:
         transfer = np.cos(difference) - np.cos(total) * with_rings.astype(np.float32).take(self._ring)
         transfer *= weight.astype(np.float32).take(self._ring)
         cross *= transfer
-        np.multiply(cross, phasor(odd), out=self._backward.spectrum)
+        cross *= phasor(odd)
+        self._backward.spectrum[:] = cross
         scatter = sqrt(2 * float(np.vdot(cross, cross).real)) + 1e-30
         self._backward.execute()
 
@@ -94,9 +95,9 @@ class Correlator:
         sigma = float(np.linalg.norm((errors[1] - errors[0])[SHIFT], axis=1).max()) / sampling.pixel_nm
         if (found := self._likeliest(self._backward.image, scatter, expected[::-1], sigma)) is None:
             return None
-        shift, height = found
+        shift, height = self._summit(cross, found[0]), found[1]
         radius = sqrt(float(np.average(RADII**2, weights=self._counts * weight + 1e-30)))
-        sigma_nm = sampling.pixel_nm * (0.05 + 0.3 / height) / radius
+        sigma_nm = sampling.pixel_nm * (0.02 + 0.3 / height) / radius
         correlation = height * scatter / (2 * float(np.abs(transfer).sum()))
         return Peak(shift * sampling.pixel_nm, sigma_nm, min(1.0, correlation), pattern)
 
@@ -117,8 +118,18 @@ class Correlator:
         # A lattice has many peaks of nearly one height.
         expected_one = odds[0] >= odds[1] or (odds[0] >= EVIDENCE and heights[0] > 0.8 * heights[1])
         at = np.array([y[row], x[column]]) if expected_one else anywhere
-        around = surface[
-            np.ix_(*((each + np.arange(-1, 2)) % side for each, side in zip(at, self._shape, strict=True)))
-        ]
-        dy, dx = ((c - a) / (2 * max(2 * b - a - c, abs(c - a), 1e-30)) for a, b, c in (around[:, 1], around[1]))
-        return complex(at[1] + dx, at[0] + dy), heights[not expected_one]
+        return complex(at[1], at[0]), heights[not expected_one]
+
+    def _summit(self, cross: Complexes, shift: complex) -> complex:
+        """Newton's method between the pixels, on the surface that the spectrum `cross` gives."""
+        for _ in range(3):
+            y, x = (
+                (np.vander(2j * np.pi * f, 3, increasing=True) * np.exp(2j * np.pi * f * at)[:, None]).astype("c8")
+                for f, at in ((self._fy, shift.imag), (self._fx, shift.real))
+            )
+            d = (y.T @ (cross @ x)).real  # derivatives, by their orders in y and x
+            step = np.linalg.lstsq([[d[0, 2], d[1, 1]], [d[1, 1], d[2, 0]]], [-d[0, 1], -d[1, 0]])[0]
+            # Where the surface is not yet a dome, the step is uphill.
+            uphill = np.sign([d[0, 1], d[1, 0]]) * np.minimum(np.abs(step), 0.3)
+            shift += complex(*(step.clip(-0.4, 0.4) if step @ [d[0, 1], d[1, 0]] > 0 else uphill))
+        return shift

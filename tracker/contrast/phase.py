@@ -12,7 +12,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from protocols.aberrations import basis, components
+from protocols.aberrations import basis, components, tilt_expansion
 from protocols.arrays import Complexes, Reals
 
 ORDER = 4
@@ -43,6 +43,13 @@ class Sampling:
         phase: Reals = (y @ polynomial).astype(np.float32) @ x.T.astype(np.float32)
         return phase
 
+    def uphill_nm(self, terms: Reals, slope: complex) -> Reals:
+        """slope·∇W, in the units of the shapes: the height between where a ray leaves the specimen and is seen."""
+        powers, expansion = tilt_expansion(ORDER)
+        along_x, along_y = (expansion[powers.tolist().index(each)] for each in ([1, 0], [0, 1]))
+        derived = np.pad(terms[:, :ANGLE] @ (slope.real * along_x + slope.imag * along_y).T, ((0, 0), (0, 1)))
+        return derived * self.rad_per_unit * self.wavelength_nm / (2 * np.pi)
+
     def phase_errors(self, errors: Reals, radii: Reals) -> tuple[Reals, Reals]:
         """The rms error at each radius, in rad: of the phases between the last frame and the others, and of its rings.
 
@@ -60,14 +67,10 @@ def shapes(frequency: Complexes | Reals) -> Reals:
     return np.vstack([basis(ORDER, frequency / NYQUIST), -np.ones(len(frequency))]).astype(np.float32)
 
 
-def phasor(phase: Reals) -> Complexes:
-    """exp(i·phase), several times faster."""
-    return joined(np.cos(phase), np.sin(phase))
-
-
-def joined(real: Reals, imag: Reals) -> Complexes:
-    both = np.empty(real.shape, np.complex64)
-    both.real, both.imag = real, imag
+def phasor(phase: Reals, size: Reals | None = None) -> Complexes:
+    """size·exp(i·phase), several times faster."""
+    both = np.empty(phase.shape, np.complex64)
+    both.real, both.imag = (each(phase) if size is None else each(phase) * size for each in (np.cos, np.sin))
     return both
 
 

@@ -47,6 +47,8 @@ class Tiling:
     """For images of one shape. Use it from one thread."""
 
     def __init__(self, shape: tuple[int, ...], sampling: Sampling) -> None:
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Fresh pages cost a third of the time.
+        np.empty(30 << 20, np.uint8)
         self.sampling, self.shape = sampling, shape
         self.grid = rows, columns = tuple(
             int(np.clip(round(side / TILE), min(2, side // 64) or 1, MOST_ACROSS)) for side in shape
