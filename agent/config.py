@@ -75,7 +75,7 @@ class Prior(Section, frozen=True):
     drift_nm_s3: Size = 0.03  # each higher derivative of the drift, in its own unit
     # the error of the declared pixel size; if absent, 2 for the method `combined` and 0 for `shift`
     pixel_size_percent: Percent | None = None
-    # half the difference in magnification between two directions; if absent, 0.7 for `combined` and 0 for `shift`
+    # half the difference in magnification between two directions; if absent, 0.5 for `combined` and 0 for `shift`
     anisotropy_percent: Percent | None = None
     knob_gain_percent: Percent = 4.0  # the error of each knob's effect, without a calibration
     # the tilts' skew, and their nonlinearity at 10 mrad; if absent, 0.05 and 0.15 for `combined`, and 0.015 for `shift`
@@ -84,7 +84,7 @@ class Prior(Section, frozen=True):
     # for the part that looks like astigmatism, and `shift` takes 0.25
     tilt_shift_nm: SizeOrZero | None = None
     # the difference between the defocus that contrast shows and the one that shifts show
-    contrast_defocus_nm: SizeOrZero = 0.4
+    contrast_defocus_nm: SizeOrZero = 0.2
 
 
 class Noise(Section, frozen=True):

@@ -56,10 +56,6 @@ class Corrector:
     def is_confirmed(self, estimate: Values, errors: Mapping[str, complex] | None = None) -> bool:
         return prod(1 - each for each in self.chances(estimate, errors).values()) >= 1 - self.risk
 
-    def shortfall(self, estimate: Values) -> dict[str, float]:
-        """Each sigma, over the largest that leaves room for an error of about its own size."""
-        return {n: (SIGNIFICANT + 1) * estimate[n].sigma / self.tolerance[n] for n in self.correctable(estimate)}
-
     def obstacle(self, names: Collection[str], errors: Mapping[str, complex]) -> Cause:
         """Why the knobs cannot remove these errors."""
         nm = {knob: 3 * abs(self._cs_nm or 0.0) if knob is Knob.BEAM_TILT else 1.0 for knob in Knob}

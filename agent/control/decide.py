@@ -6,17 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from agent.control.chance import least_tolerance
-from agent.control.corrector import Corrector, Values
-from agent.control.outcomes import Failure, Outcome, as_expected, failed_knob
-from agent.control.planner import PATTERN, Planner
+from agent.control.corrector import SIGNIFICANT, Corrector, Values
+from agent.control.outcomes import Failure, Outcome, as_expected, expected_of, failed_knob
+from agent.control.planner import Planner
+from agent.control.probing import probing_move
 from agent.estimation.estimate import Cause, Estimate
 from protocols import Knob
 
 VERIFYING_FRAMES = 2  # good frames after a correction, before a run may end
 FEW = 4  # frames
+LONG_RUN = 40  # frames
 PATIENCE = 15  # frames in a row that are flagged or in doubt
 QUICK_S = 0.5  # a camera that takes a frame in less time loses more by waiting than a frame is worth
-WORTHWHILE = 0.8  # a focus step must leave no more than this of the sigma that the same frames reach without it
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Budget:
     outcomes: Sequence[Outcome] = ()  # of the corrections so far
     unchecked: int = 0  # how many of those no frames have verified
     focus_step_nm: float = 0.0  # a probing step that is on
+    has_probed: bool = False  # the focus is on its way back from one, or is back
 
 
 @dataclass(frozen=True)
@@ -109,15 +111,20 @@ def decide(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> 
             return Measure()
     if confirmed and verified:
         return Done()
-    if (budget.focus_step_nm and estimate.frames_since_change < VERIFYING_FRAMES and not over) or (
-        confirmed and not over
-    ):
+    if confirmed and not over:
         return Measure()
     moves = corrector.plan(found, estimate.gains)
-    if moves and not over and corrector.is_confirmed(planner.after(1)):
-        return Measure()  # a correction would take that frame too
+    if not over and (last := _last_step(estimate, corrector, planner, budget.frames >= VERIFYING_FRAMES)):
+        return last
+    may_probe, off_nm = goal.may_probe_focus and not budget.has_probed, corrector.errors(found).get("c20", 0j).real
+    if may_probe and (step := probing_move(estimate, corrector, planner, moves, budget.frames)) is not None:
+        moves = {knob: move for knob, move in (moves | {Knob.DEFOCUS: step}).items() if move}
+        return (
+            Correct(moves, step.real < 0 and off_nm + step.real < -corrector.tolerance["c20"]) if moves else Measure()
+        )
     if moves and budget.frames >= VERIFYING_FRAMES:
-        return Correct(moves)
+        # A long step takes several moves back, and is on until the last.
+        return Correct(moves, probing=off_nm + moves.get(Knob.DEFOCUS, 0j).real < budget.focus_step_nm / 10 < 0)
     if over:
         reachable = _reachable(corrector, found, dict.fromkeys(corrector.correctable(found), 0j))
         return GiveUp(
@@ -130,6 +137,18 @@ def is_verified(estimate: Estimate, last: Outcome | None) -> bool:
     """Whether enough good frames have followed the last correction, or any other change."""
     one_will_do = last and last.safe and not estimate.changed_unannounced
     return estimate.frames_since_change >= (1 if one_will_do else VERIFYING_FRAMES)
+
+
+def _last_step(estimate: Estimate, corrector: Corrector, planner: Planner, may_move: bool) -> Decision | None:
+    """If one more frame may end the run. It will move the estimate, so a trim to the middle leaves it more room."""
+    found, as_it_is = estimate.aberrations, planner.after(1)
+    trims, _ = corrector.best_moves(found, estimate.gains, however_small=True)
+    if may_move and trims and expected_of(corrector, estimate, trims).safe:
+        trimmed = planner.after(1, trims)
+        before, after = (sum(corrector.chances(each).values()) for each in (as_it_is, trimmed))
+        if corrector.is_confirmed(trimmed) and SIGNIFICANT * after < before > corrector.risk / 10:
+            return Correct(trims)
+    return Measure() if corrector.is_confirmed(as_it_is) else None
 
 
 def _may_pass(estimate: Estimate, goal: Goal) -> bool:
@@ -149,7 +168,7 @@ def _known_moves(estimate: Estimate, corrector: Corrector) -> Mapping[Knob, comp
 
 
 def _without_a_correction(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> Decision:
-    """Nothing is confirmed, and no move is due. More frames may help, or a step of focus, or nothing."""
+    """Nothing is confirmed, and no move is due. More frames may help, or nothing."""
     corrector, found = goal.corrector, estimate.aberrations
     moves, left = corrector.best_moves(found, estimate.gains, however_small=True)
     centred = dict.fromkeys(left, 0j)
@@ -161,21 +180,17 @@ def _without_a_correction(estimate: Estimate, goal: Goal, budget: Budget, planne
     }
     if names := tuple(name for name, error in stuck.items() if error > corrector.tolerance[name]):
         return GiveUp(corrector.obstacle(names, left), 0, names, _reachable(corrector, found, left))
-    soon = min(len(PATTERN), budget.frames)
-    if goal.may_probe_focus and not budget.focus_step_nm and budget.frames >= len(PATTERN):
-        without = corrector.shortfall(planner.after(soon))
-        short = [name for name, times in without.items() if times > 1]
-        if short and (move := corrector.knobs.allowed(Knob.DEFOCUS, planner.focus_step_nm)):
-            reached = corrector.shortfall(planner.after(soon, move.real))
-            if any(reached[name] < WORTHWHILE * without[name] for name in short):
-                return Correct({Knob.DEFOCUS: move}, probing=True)
     if not estimate.outlook.noise_is_known or not budget.frames:
         return Measure()
     # A forecast is hopeful, and a run that needs most of its frames would seldom make it. One that is near may go on.
-    ahead = max((estimate.frames + budget.frames) // 3 - estimate.frames, estimate.frames // 4)
-    final = planner.after(min(budget.frames, ahead))
-    if not corrector.is_confirmed(final, centred):
-        reachable = _reachable(corrector, planner.after(min(budget.frames, estimate.frames)), centred)
+    third = (estimate.frames + budget.frames) // 3
+    final = planner.after(min(budget.frames, max(third - estimate.frames, estimate.frames // 4)))
+    beyond = any(abs(left[name]) > corrector.tolerance[name] for name in stuck)  # which less noise would not mend
+    if not beyond and (estimate.frames + FEW >= max(third, LONG_RUN) or not corrector.is_confirmed(final, centred)):
+        errors, known = corrector.errors(found), {n: max(2 * found[n].sigma, corrector.tolerance[n]) for n in left}
+        if budget.frames > FEW and any(abs(errors[n]) - abs(left[n]) > known[n] for n in left):
+            return Correct(corrector.best_moves(found, estimate.gains)[0])  # so as to leave the column at its best
+        reachable = _reachable(corrector, found, centred)
         return GiveUp(Cause.NOISE, 0, _worst(corrector, corrector.chances(final, centred)), reachable)
     if not corrector.is_confirmed(final, errors := {**centred, **stuck}):
         names = _worst(corrector, corrector.chances(final, errors))
@@ -191,16 +206,15 @@ def is_decisive(estimate: Estimate, goal: Goal, planner: Planner) -> bool:
     if doubt:  # the next ones are needed whatever they show
         early = doubt.cause is Cause.TOO_FEW_FRAMES and planner.frames + len(planner.pending) < VERIFYING_FRAMES + 1
         return (slow and not (early or goal.measure_only)) or estimate.frames_in_doubt >= PATIENCE - 1
-    if goal.measure_only:
-        return False
+    if goal.measure_only or (slow and goal.may_predict):  # a stop is over within a few frames
+        return not goal.measure_only
     before, after = replace(planner, pending=()).after(0), planner.after(0)
-    unmoved = all(estimate.optics[knob] == planner.optics[knob] for knob in Knob)
     surprise = any(
         before[n].sigma > max(2 * after[n].sigma, corrector.tolerance[n] / 3) for n in corrector.correctable(after)
     )
-    may_end = all(each < 1.25 for each in corrector.shortfall(after).values()) and (
-        goal.may_predict or (unmoved and estimate.frames_since_change > 0)
-    )
+    # The frame may also move the estimate to its target, and a slow camera is cheap to wait for.
+    centred = dict.fromkeys(corrector.correctable(after), 0j) if slow or goal.may_predict else None
+    may_end = corrector.is_confirmed(after, centred)
     return may_end or (slow and (surprise or bool(corrector.plan(after, estimate.gains))))
 
 
@@ -211,4 +225,5 @@ def _reachable(corrector: Corrector, found: Values, errors: Mapping[str, complex
 
 
 def _worst(corrector: Corrector, chances: Mapping[str, float]) -> tuple[str, ...]:
-    return tuple(name for name, chance in chances.items() if chance > corrector.risk / len(chances))
+    least = min(corrector.risk / len(chances), max(chances.values()))
+    return tuple(name for name, chance in chances.items() if chance >= least)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from math import exp
 
 import numpy as np
@@ -28,6 +28,7 @@ class Forecast:
     covariance: Reals
     settings: Complexes  # of the last frame
     noise_nm2: Reals  # of each term
+    process_noise: dict[tuple[complex, ...], Reals] = field(default_factory=dict)  # as computed, by time and move
 
     @staticmethod
     def of(outlook: Outlook, optics: Optics) -> Forecast:
@@ -47,19 +48,22 @@ class Forecast:
 
     def after(self, frames: Sequence[Optics], repeats: int = 1) -> Forecast:
         """With these further frames, each of which stands for `repeats` of them."""
-        if not frames:
-            return self
+        return [self, *self.along(frames, repeats)][-1]
+
+    def along(self, frames: Sequence[Optics], repeats: int = 1) -> Iterator[Forecast]:
+        """Likewise after each of them."""
         ahead, settings = self, settings_of(frames, self.outlook.reference)
-        for setting, rows in zip(settings, self.rows(frames), strict=True):
-            ahead = ahead.later(setting, self.outlook.period_s).given(rows, repeats)
-        return ahead
+        for setting, rows in zip(settings, self.rows(frames) if frames else (), strict=True):
+            yield (ahead := ahead.later(setting, self.outlook.period_s).given(rows, repeats))
 
     def later(self, settings: Complexes, dt: float) -> Forecast:
-        model, covariance = self.outlook.model, self.covariance.copy()
+        model, covariance, move = self.outlook.model, self.covariance.copy(), settings - self.settings
         own, matrix = slice(model.states.size), model.transition(dt)
         covariance[own] = matrix @ covariance[own]
         covariance[:, own] = covariance[:, own] @ matrix.T
-        covariance[own, own] += model.process_noise(dt, settings - self.settings, self.outlook.levels)
+        if (key := (dt, *move[1:])) not in self.process_noise:
+            self.process_noise[key] = model.process_noise(dt, move, self.outlook.levels)
+        covariance[own, own] += self.process_noise[key]
         return replace(self, covariance=covariance, settings=settings)
 
     def given(self, rows: Reals, weight: float = 1.0) -> Forecast:

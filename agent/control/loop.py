@@ -103,7 +103,8 @@ class Loop:
             verified = is_verified(estimate, self._outcomes[-1])
             self._outcomes[-1] = changed(self._outcomes[-1], after=estimate.aberrations, verified=verified)
         unchecked = 0 if self._is_verified() else moves.unchecked
-        budget = Budget(self._frames_left(), self._session.dose_limited, self._outcomes, unchecked, moves.focus_step_nm)
+        done = self._outcomes, unchecked, moves.focus_step_nm, moves.has_probed
+        budget = Budget(self._frames_left(), self._session.dose_limited, *done)
         if isinstance(decision := decide(estimate, self._goal, budget, planner), Correct):
             self._outcomes.append(expected_of(self._goal.corrector, estimate, decision.moves))
         return self._events(), decision
@@ -141,6 +142,8 @@ class Loop:
         session, estimator = self._session, self._estimator
         if isinstance(decision, GiveUp) and decision.take_back:
             await session.moves.take_back(decision.take_back)
+        if isinstance(decision, Done):
+            session.moves.keep_focus()
         result = await session.compute(result_of, estimator, self._column.in_effect)
         if not isinstance(decision, GiveUp):
             session.learned = await session.compute(estimator.leave_area, self._column.in_effect)

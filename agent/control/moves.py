@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from itertools import dropwhile
 
 from msgspec.structs import replace
 
@@ -51,6 +52,12 @@ class Moves:
         return self._step.nm if self._step else 0.0
 
     @property
+    def has_probed(self) -> bool:
+        """Whether the focus has begun to come back from a probing step, which is always into underfocus."""
+        since = dropwhile(lambda each: not each.focus_step, self.corrections)
+        return any(each.change.defocus_nm > 0 for each in since)
+
+    @property
     def unchecked(self) -> int:
         """How many of the latest corrections stand, and have not been verified by frames."""
         return len(self._standing) - self._checked
@@ -58,6 +65,10 @@ class Moves:
     def checked(self) -> None:
         """Notes that frames have verified all corrections so far."""
         self._checked = len(self._standing)
+
+    def keep_focus(self) -> None:
+        """Frames have confirmed the focus, so what is left of a probing step is a correction."""
+        self._step = None
 
     async def apply(self, moves: Mapping[Knob, complex], after_frame: int, temporary: bool = False) -> None:
         """The defocus of a `temporary` move is a probing step. The next other move of focus ends that step.

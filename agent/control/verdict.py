@@ -23,11 +23,12 @@ REMEDIES = {
 }
 # What would help, if these states are most of a sigma.
 LIMITING = {
-    ("tilt_shift",): "without Thon rings an error of the pivot points passes for defocus; run `tiltloop calibrate` on "
-    "an amorphous area or, if you know how well they are set, give prior.tilt_shift_nm",
     PIXEL: "the frames do not show the pixel size well enough; run `tiltloop calibrate` on an amorphous area or, if "
     "you know it, set prior.pixel_size_percent and prior.anisotropy_percent",
     ("depth",): "the specimen is too thick to have one defocus; move to a thinner area",
+    ("contrast_error",): "the specimen's contrast is not quite that of a thin film; move to a thinner, amorphous area",
+    ("tilt_shift",): "the Thon rings are too faint to tell the defocus from an error of the pivot points; run "
+    "`tiltloop calibrate` on an amorphous area or, if you know how well they are set, give prior.tilt_shift_nm",
 }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf
 
@@ -11,42 +11,22 @@ import numpy as np
 from agent.estimation.changes import SIZES, Change, Kind
 from agent.estimation.dynamics import TRIM, ColumnModel
 from agent.estimation.links import SAFE_RAD, Link, needed_count, search_count
+from agent.estimation.matching import CLEARLY, Exposure, View, is_out_of_place, matched, references
 from agent.estimation.smoother import Fit
 from agent.estimation.specimen import nm_per_rad, specimen_errors
-from agent.estimation.window import Factor, Prior, Step, Window
+from agent.estimation.window import Factor, Prior, Window
 from protocols import Knob
 from protocols.arrays import Reals
 from tracker.contrast.comparison import Comparison, Effort, Frames, compare, with_aperture
-from tracker.contrast.correlation import Correlator, Spectrum
+from tracker.contrast.correlation import Correlator
 from tracker.contrast.imaging import Imaging
-from tracker.contrast.phase import ASTIGMATISM, DEFOCUS, NYQUIST, ORDERS, SHIFT
+from tracker.contrast.phase import ASTIGMATISM, DEFOCUS, NYQUIST, ORDERS
 from tracker.contrast.thon import find_rings
-from tracker.contrast.tiles import RADII, Tiles, Tiling
+from tracker.contrast.tiles import RADII, Tiling
 
 WINDOW, KEPT = 16, 10  # frames: when the smoother has the one number, it keeps the other
 IN_MEMORY = 6  # the latest frames, whose spectra are kept
 MOST_PASSES = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Exposure:
-    """A frame that is yet to be placed."""
-
-    step: Step
-    contrast: Reals
-    spectrum: Spectrum
-    level: float
-
-
-@dataclass(frozen=True, eq=False)
-class View:
-    """A frame of the area, as later ones are compared with it."""
-
-    step: Step
-    spectrum: Spectrum
-    level: float
-    tiles: Tiles
-    shift_nm: complex  # from the area's first frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +39,7 @@ class Area:
     imaging: Imaging
     views: Mapping[int, View] = field(default_factory=dict)
     links: Mapping[int, Link] = field(default_factory=dict)
+    rings: Mapping[int, Factor] = field(default_factory=dict)  # what a search of each frame's Thon rings gave
     pattern: float = inf  # the camera's, as far as the frames have shown it
 
     @staticmethod
@@ -66,8 +47,7 @@ class Area:
         tools: tuple[Correlator, Tiling], model: ColumnModel, prior: Prior, imaging: Imaging, first: Exposure
     ) -> Area:
         fit = Fit(Window(model, prior, first.step.optics, (first.step,)), prior.mean[None])
-        area = Area(*tools, fit, imaging)
-        return replace(area, views={first.step.frame: area._view(first, 0j)})
+        return Area(*tools, fit, imaging, {first.step.frame: View.of(first, tools[1], 0j)})
 
     @property
     def latest(self) -> Comparison | None:
@@ -75,21 +55,24 @@ class Area:
 
     @property
     def nm_per_rad(self) -> Reals:
-        # The first bands alone would put it so low that the errors of the terms would swamp all the higher ones.
-        whole = (each.comparison for each in self.links.values() if each.tried.bands == len(RADII))
-        radii = [each.radius for each in whole if each] or [NYQUIST]
-        return nm_per_rad(self.tiling.sampling, float(np.median(radii)))
+        return nm_per_rad(self.tiling.sampling, float(np.median([each.radius for each in self._whole] or [NYQUIST])))
+
+    @property
+    def _whole(self) -> list[Comparison]:
+        """The first bands alone would make the errors of the terms so large that they swamp all the higher ones."""
+        return [each.comparison for each in self.links.values() if each.comparison and each.tried.bands == len(RADII)]
 
     def added(self, exposure: Exposure) -> Area | None:
         """With this frame, or None if it does not show the area."""
         area, step = self._shortened() if len(self.fit.window.steps) >= WINDOW else self, exposure.step
         fit, last = area.fit.extended(step), area.fit.window.steps[-1]
         found = area._captured(fit, exposure)
-        rivals = []
-        # A frame that is predicted far less well than the last one may have other aberrations than were thought.
-        if found is None or (area.latest and found._gain(step.frame) < area.latest.gains.sum() / 2):
-            moved = max(abs(step.optics[knob] - last.optics[knob]) / TRIM[knob] for knob in Knob)
-            rivals.append((*fit.changes, Change(Kind.DISTURBANCE, step.frame, max(SIZES[3], 2 * moved))))
+        rivals, enough = [], float(np.median([each.gains.sum() for each in area._whole[-3:]] or [0.0])) / 2
+        # A frame that is predicted far less well than the last ones may have other aberrations than were thought.
+        if found is None or found._gain(step.frame) < enough:
+            moved = {knob: 2 * abs(step.optics[knob] - last.optics[knob]) / TRIM[knob] for knob in Knob}
+            rivals.append((*fit.changes, Change(Kind.HEIGHT, step.frame, max(SIZES[3], moved.pop(Knob.DEFOCUS)))))
+            rivals.append((*fit.changes, Change(Kind.DISTURBANCE, step.frame, max(SIZES[3], *moved.values()))))
         # Only this frame can show whether a change at the last one has lasted.
         if new := [each for each in fit.changes if each.kind is Kind.DISTURBANCE and each.frame == last.frame]:
             rivals.append(tuple(replace(each, kind=Kind.UNSETTLED) if each in new else each for each in fit.changes))
@@ -98,57 +81,53 @@ class Area:
             rivals.append((Change(Kind.HEIGHT, last.frame, SIZES[-1]),))
         for changes in rivals:
             other = area._captured(replace(fit, changes=changes), exposure)
-            if other and (found is None or other._gain(step.frame) > 1.2 * max(0.0, found._gain(step.frame))):
+            if other and (found is None or other._gain(step.frame) > max(enough, CLEARLY * found._gain(step.frame))):
                 found = other
         return replace(found, fit=found.fit.with_changes()) if found else None
 
     def _captured(self, fit: Fit, exposure: Exposure) -> Area | None:
-        frame, others = exposure.step.frame, self._references(exposure.step, fit)
-        # Near focus only fine detail has contrast. It is then worth hoping that the lens is nearly as expected.
-        for other, doubt in (*((each, 1.0) for each in reversed(others)), (others[-1], 0.1)):
-            terms, errors = fit.terms_of([other, frame]), fit.term_errors([other, frame])
-            errors[:, ORDERS > 1] *= doubt
-            if peak := self.correlator.peak(exposure.spectrum, self.views[other].spectrum, terms, errors, self.pattern):
-                break
-        else:
+        if not (linked := self._linked(fit, exposure)):
             return None
-        missed, spread = (
-            np.array([peak.shift_nm]).view(float) - (terms[1] - terms[0])[SHIFT],
-            (errors[1] - errors[0])[SHIFT],
-        )
-        if missed @ np.linalg.solve(spread @ spread.T + peak.sigma_nm**2 * np.eye(2), missed) > 25:
-            # So that it bends no aberration until its cause is found.
+        area, pair = linked._with_rings(), linked.links[exposure.step.frame].frames[-2:]
+        moved = (area.fit.terms_of(pair) - fit.terms_of(pair)) * (ORDERS == 2)
+        if self.tiling.sampling.phase_errors(moved[..., None], RADII[-3:-2])[0][0] > SAFE_RAD:
+            ringed = replace(self, rings=area.rings)._refitted(fit)  # the peak was found through another lens
+            area = ringed._linked(ringed.fit, exposure) or area
+        return area._refined()
+
+    def _linked(self, fit: Fit, exposure: Exposure) -> Area | None:
+        frame, field_nm = exposure.step.frame, np.array(self.tiling.shape[::-1]) * self.tiling.sampling.pixel_nm
+        others = {each: self.views[each] for each in references(exposure.step, self.views, fit, field_nm)}
+        if not (link := matched(exposure, others, fit, self.correlator, self.pattern)):
+            return None
+        if is_out_of_place(link, fit):  # so that it bends no aberration until its cause is found
             fit = replace(fit, changes=(*fit.changes, Change(Kind.STAGE_JUMP, frame, SIZES[-1])))
         views = {each: self.views[each] for each in sorted({*list(self.views)[1 - IN_MEMORY :], *others})}
-        views[frame] = self._view(exposure, self.views[other].shift_nm + peak.shift_nm)
-        links = {**self.links, frame: Link((*others, frame), peak, other)}
-        return replace(self, views=views, links=links, pattern=peak.pattern)._refitted(fit)._with_rings()._refined()
-
-    def _view(self, exposure: Exposure, shift_nm: complex) -> View:
-        tiles = self.tiling.cut(exposure.contrast, shift_nm / self.tiling.sampling.pixel_nm)
-        return View(exposure.step, exposure.spectrum, exposure.level, tiles, shift_nm)
-
-    def _references(self, step: Step, fit: Fit) -> tuple[int, ...]:
-        """The latest frame, and the one with the nearest tilt: a thick specimen looks most alike there."""
-        spoiled = {each.frame for each in fit.changes if each.kind is Kind.UNSETTLED}
-        usable = [each.step for each in self.views.values() if not each.step.trial and each.step.frame not in spoiled]
-        *earlier, latest = usable or [each.step for each in self.views.values()]
-        nearest = sorted(earlier, key=lambda each: abs(each.optics.probe_tilt - step.optics.probe_tilt))[:1]
-        return tuple(each.frame for each in (*nearest, latest))
+        views[frame] = View.of(exposure, self.tiling, others[link.matched].shift_nm + link.peak.shift_nm)
+        return replace(self, views=views, links={**self.links, frame: link}, pattern=link.peak.pattern)._refitted(fit)
 
     def _with_rings(self) -> Area:
         """With what the Thon rings say, if the estimate is too wide to find them by Newton's method."""
-        fit, newest, even = self.fit, self.links[max(self.links)], slice(DEFOCUS, ASTIGMATISM.stop)
-        # An older frame may be far enough from focus to have rings, where the newest is not.
-        for frame in newest.rings.frames if newest.rings else reversed(newest.frames):
-            errors, (terms,) = fit.term_errors([frame]), fit.terms_of([frame])
-            if self.tiling.sampling.phase_errors(errors, RADII[-3:-2])[1][0] < SAFE_RAD / 2:
-                break
-            if found := find_rings(self.tiling, self.views[frame].tiles, terms, errors[0, even] @ errors[0, even].T):
-                link = replace(newest, rings=Factor((frame,), found, by_contrast=True))
-                area = replace(self, links={**self.links, newest.frames[-1]: link})._refitted(fit)
-                return area if newest.rings else area._with_rings()  # once more, and so more finely
-        return self
+        area, even = self, slice(DEFOCUS, ASTIGMATISM.stop)
+        for frame in (each for each in reversed(self.links[max(self.links)].frames) if each not in self.rings):
+            for _ in range(2):  # the second search is finer
+                errors, (terms,) = area.fit.term_errors([frame]), area.fit.terms_of([frame])
+                if self.tiling.sampling.phase_errors(errors, RADII[-3:-2])[1][0] < SAFE_RAD / 2:
+                    break
+                covariance = errors[0, even] @ errors[0, even].T
+                found = [
+                    replace(area, rings={**area.rings, frame: Factor((frame,), each, by_contrast=True)})
+                    for each in find_rings(self.tiling, self.views[frame].tiles, terms, covariance)
+                ]
+                if not (chosen := _clearly_best([each._refitted(area.fit) for each in found], Area._match)):
+                    break
+                area = chosen
+        return area
+
+    def _match(self) -> float:
+        """How well the newest frame's coarse detail is predicted. Underfocus and overfocus give opposite contrast."""
+        effort = Effort(len(RADII) // 2, len(RADII) // 2, search_count(None))
+        return self._frames(self.links[max(self.links)]).gain(self.imaging, effort) / effort.count
 
     def _refined(self) -> Area:
         """Passes over ever higher frequencies, each about the estimate that the last one gave."""
@@ -160,7 +139,7 @@ class Area:
             links, imaging = dict(area.links), area.imaging
             for link, effort in ({k: each for k, each in efforts.items() if not each.final} or efforts).items():
                 frames = area._frames(link)
-                if link.tried.ring_bands < len(RADII) - 1 <= effort.ring_bands and area._tilts_further():
+                if effort.ring_bands >= len(RADII) - 1:
                     imaging = with_aperture(frames, imaging, replace(effort, count=search_count(area.latest)))
                 found = compare(frames, imaging, replace(self.imaging, aperture=imaging.aperture), effort)
                 links[link.frames[-1]] = replace(link, comparison=found, tried=effort)
@@ -172,19 +151,22 @@ class Area:
         """What the estimate now allows of a comparison. None if the one that there is will do."""
         frames, model, latest = self._frames(link), self.fit.window.model, self.latest
         if link.tried.ring_bands < len(RADII):
-            bands, ring_bands, safe = link.reach(frames, self.fit.term_errors(link.frames), self.imaging.slope_sigma)
-            if safe and not link.tried.bands and latest and ring_bands >= latest.effort.ring_bands:
-                return Effort(bands, ring_bands, needed_count(latest, model), final=True)  # there is nothing to search
-            if bands > link.tried.bands or ring_bands > link.tried.ring_bands:
-                return Effort(bands, ring_bands, search_count(latest))
-        # The first pair is compared again with the third frame, which usually brings the rings.
-        return None if link.comparison and len(self.links) == 1 else link.repeated(frames, model)
+            (effort, safe), tried = link.reach(frames, self.imaging.slope_sigma), link.tried
+            if safe and not tried.bands and latest and effort.ring_bands >= latest.effort.ring_bands:
+                return replace(effort, count=needed_count(latest, model), final=True)  # there is nothing to search
+            if effort.bands > tried.bands or effort.ring_bands > tried.ring_bands:
+                return replace(effort, count=search_count(latest))
+            if link.comparison and len(self.links) == 1:
+                return None  # the third frame usually brings the rings
+        return link.repeated(frames, model)
 
     def _refitted(self, fit: Fit) -> Area:
         """With this area's factors, from where `fit` ends."""
         window = fit.window
         factors = [each for link in self.links.values() for each in link.factors(window.steps[0].frame)]
-        specimen = specimen_errors(fit, self.tiling.sampling, self.nm_per_rad, self.imaging.depth_nm2)
+        factors += self.rings.values()
+        visibility = float(np.mean([each.visibility for each in self._whole] or [0.0]))
+        specimen = specimen_errors(fit, self.tiling.sampling, self.nm_per_rad, self.imaging.depth_nm2, visibility)
         return replace(self, fit=fit.next(factors=factors, specimen=specimen))
 
     def _shortened(self) -> Area:
@@ -192,7 +174,8 @@ class Area:
         first = fit.window.steps[0].frame
         links = {frame: each for frame, each in self.links.items() if frame > first}
         views = {frame: each for frame, each in self.views.items() if frame >= first}
-        area = replace(self, links=links, views=views)._refitted(fit)
+        rings = {frame: each for frame, each in self.rings.items() if frame > first}
+        area = replace(self, links=links, views=views, rings=rings)._refitted(fit)
         return replace(area, fit=replace(area.fit, about=fit.about, levels=fit.levels))
 
     def _frames(self, link: Link) -> Frames:
@@ -201,13 +184,17 @@ class Area:
             [self.views[each].tiles for each in link.frames],
         )
         tilts = np.array([each.probe_tilt + each.beam_tilt - optics[-1].beam_tilt for each in optics], complex)
-        return Frames(self.tiling, tiles, self.fit.terms_of(link.frames), tilts)
-
-    def _tilts_further(self) -> bool:
-        """Whether the newest frame, or the one before it, has the largest tilt so far."""
-        sizes = [abs(each.optics.probe_tilt) for each in self.fit.window.steps]
-        return max(sizes[-2:]) > 1.02 * max(sizes[:-2], default=0.0)
+        drifts_nm = np.array([complex(*self.fit.trajectory[self.fit.window.place[each], :2]) for each in link.frames])
+        terms, errors = self.fit.terms_of(link.frames), self.fit.term_errors(link.frames)
+        return Frames(self.tiling, tiles, terms, errors, tilts, drifts_nm, optics[-1].beam_tilt)
 
     def _gain(self, frame: int) -> float:
         found = self.links[frame].comparison
         return float(found.gains.sum()) if found else 0.0
+
+
+def _clearly_best(areas: Sequence[Area], gain: Callable[[Area], float]) -> Area | None:
+    if len(areas) < 2:
+        return areas[0] if areas else None
+    (second, _), (first, at) = sorted((gain(each), k) for k, each in enumerate(areas))[-2:]
+    return areas[at] if first > CLEARLY * max(second, 0.05) else None

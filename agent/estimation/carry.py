@@ -18,10 +18,10 @@ from tracker.contrast.imaging import Imaging
 # share then never outgrows the sigmas.
 LOOSENED = 0.01
 # The next area is asked whether the aberrations have left their tolerances, so each may have moved by this share of
-# its own in any pause. A random walk alone would hide a steady creep behind the old estimate.
-CREEP = 0.5
-CARRIED_NOISE = (*STAGE, "contrast")  # the next area starts from these levels, and is free to leave them
-ENVELOPES = ("focus_spread_nm2", "aperture")  # what belongs to the column, of the imaging
+# its own in any pause, or by more if the areas show that. A random walk alone would hide a steady creep.
+CREEP = 0.25
+CARRIED_NOISE = (*STAGE, "contrast", "creep")  # the next area starts from these levels, and is free to leave them
+ENVELOPES = ("focus_spread_nm2", "aperture", "searched")  # what belongs to the column, of the imaging
 
 
 def carried_from(area: Area, optics: Optics) -> CarriedState:
@@ -32,16 +32,19 @@ def carried_from(area: Area, optics: Optics) -> CarriedState:
     mean, covariance = standing.mean[at].tolist(), standing.covariance[np.ix_(at, at)].tolist()
     kept = {name: levels[name] for name in CARRIED_NOISE if name in levels}
     envelopes = {name: getattr(area.imaging, name) for name in ENVELOPES}
+    envelopes |= {"centre_x": area.imaging.centre.real, "centre_y": area.imaging.centre.imag}
     return CarriedState(mean, covariance, noise_nm2, names, kept, window.steps[-1].time_s, envelopes=envelopes)
 
 
-def imaging_from(carried: CarriedState | None) -> Imaging:
+def imaging_from(carried: CarriedState | None, standing: complex) -> Imaging:
+    """Until frames have shown otherwise, the aperture is taken to be centred on the `standing` tilt."""
     known = carried.envelopes if carried else {}
-    return Imaging(**{name: known[name] for name in ENVELOPES if known.get(name, 0.0) > 0})
+    centre = complex(known.get("centre_x", standing.real), known.get("centre_y", standing.imag))
+    return Imaging(**{name: known[name] for name in ENVELOPES if known.get(name, 0.0) > 0}, centre=centre)
 
 
 def prior_from(model: ColumnModel, carried: CarriedState | None, time_s: float) -> Prior:
-    """For an area whose first frame is at `time_s`. What is carried has no heavy tails."""
+    """For an area whose first frame is at `time_s`. What is carried has no heavy tails, but a new height has."""
     states = model.states
     if carried is None:
         roots, rest = {}, states.sigma > 0
@@ -69,15 +72,20 @@ def prior_from(model: ColumnModel, carried: CarriedState | None, time_s: float) 
     room = (states.sigma**2 - covariance.diagonal())[at].clip(0)
     growth[at] = np.square(afresh * LOOSENED * states.sigma[at]).clip(max=room)
     pause_s = max(carried.pause_s, 0.0 if carried.time_s is None else time_s - carried.time_s)
+    creep = np.zeros(states.size)
     for name, tolerance in model.config.tolerance.by_name().items():
-        walked = getattr(model.walks, f"{name}_nm") ** 2 * pause_s + (afresh * CREEP * tolerance) ** 2
-        growth[states.slots[name]] = np.minimum(walked, states.sigma[states.slots[name]] ** 2)
+        widest = states.sigma[states.slots[name]]
+        growth[states.slots[name]] = np.minimum(getattr(model.walks, f"{name}_nm") ** 2 * pause_s, widest**2)
+        creep[states.slots[name]] = np.minimum(afresh * CREEP * tolerance, widest)
     focus = states.slots["c20"]
     mean[focus] += carried.focus_moved_nm
-    growth[focus] += (0.05 * carried.focus_moved_nm) ** 2 + carried.stage_moved * states.sigma[focus] ** 2
+    growth[focus] += (0.05 * carried.focus_moved_nm) ** 2
     tails = TAILS | {
         name: Tail(2.0, TAILS[name].lowest, carried.levels[name]) for name in CARRIED_NOISE if name in carried.levels
     }
     own = states.slots["contrast_lens"]
     covariance[own] = 0
-    return Prior(mean, {**Prior.roots_of(covariance + np.diag(growth)), "contrast_lens": states.root[:, own]}, tails)
+    learned = {"contrast_lens": states.root[:, own], "creep": np.diag(creep)[:, creep > 0]}
+    if carried.stage_moved:
+        learned["c20"] = states.root[:, focus]
+    return Prior(mean, Prior.roots_of(covariance + np.diag(growth)) | learned, tails)

@@ -25,6 +25,7 @@ class _Prior:
     odds: float  # at each frame
     lasting: bool
     sigmas_nm: tuple[float, float, float, float]  # of `CHANGING`, at the smallest size
+    largest: float = SIZES[-1]
 
 
 class Kind(Enum):
@@ -32,7 +33,7 @@ class Kind(Enum):
     UNSETTLED = _Prior(0.001, False, (0.3, 5, 2.5, 250))  # this frame's tilt is not the one that was asked for
     STAGE_JUMP = _Prior(0.001, True, (0.2, 0, 0, 0))
     HEIGHT = _Prior(0.0005, True, (0.05, 5, 0, 0))
-    DISTURBANCE = _Prior(0.0005, True, (0.05, 5, 2.5, 250))
+    DISTURBANCE = _Prior(0.0005, True, (0.05, 5, 2.5, 250), SIZES[3])  # no more than a misaligned column has
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def likeliest(
         explained = (columns.reshape(-1, len(effects)) @ posterior.explained).reshape(*columns.shape[:2], -1)
         information, gradient = columns @ columns.mT - explained @ explained.mT, columns @ posterior.residual
         for kind in (each for each in Kind if each.value.lasting == lasting):
-            evidence = _evidence(information, gradient, _sigmas(kind))
+            evidence = _evidence(information, gradient, _sigmas(kind))[:, kind.value.largest >= SIZES]
             odds = np.log(kind.value.odds * np.where(moved & lasting & bool(kind.value.sigmas_nm[1]), AFTER_A_MOVE, 1))
             odds -= log(len(SIZES) / 2)
             total = evidence.max(axis=1) + odds

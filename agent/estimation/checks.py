@@ -8,6 +8,7 @@ import numpy as np
 
 from agent.estimation import readings
 from agent.estimation.area import Area
+from agent.estimation.changes import Kind
 from agent.estimation.dynamics import TAILS
 from agent.estimation.estimate import Cause, Doubt
 from agent.estimation.frame_log import CONTRADICTED, NO_PEAK, OTHER_SPECIMEN, FrameLog, commonest_reason
@@ -37,7 +38,7 @@ def contradiction(area: Area, surprises: int) -> Doubt | None:
     if len(area.fit.window.steps) < LEAST_FRAMES:
         return None
     found = _of_lens(area) or _of_misfit(area, surprises) or _of_instrument(area)
-    return _no_tilt(area) if found and _only_drifts(area) else found
+    return _no_tilt(area) if (found or _is_unlikely(area)) and _only_drifts(area) else found
 
 
 def doubt_of(area: Area | None, frames: FrameLog, earlier: Doubt | None = None) -> Doubt | None:
@@ -110,8 +111,10 @@ def _of_flags(frames: FrameLog) -> Doubt | None:
 
 
 def _is_unlikely(area: Area) -> bool:
-    """Whether the fit needs an instrument far from its priors. So few frames can fit anything that way."""
+    """Whether the fit needs an accident or an unusual instrument. So few frames can fit anything that way."""
     levels, names = area.fit.posterior.levels, (*PIXEL, *PROBE_MAP, "tilt_shift", "contrast_lens")
+    if any(each.kind is not Kind.HEIGHT and not each.after_a_move for each in area.fit.changes):
+        return True
     return any(levels.get(name, 0.0) > UNUSUAL for name in names) or levels["vibration"] > 2 * TAILS["vibration"].centre
 
 

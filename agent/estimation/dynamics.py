@@ -27,13 +27,15 @@ MOVES_STATE = {**ACTS_ON, Knob.BEAM_TILT: "tilt_offset"}
 STAGE = ("vibration", "wander", "position")
 HEAVY = Tail(spread=2.0)
 TAILS = {
-    "vibration": Tail(spread=3.0, lowest=-2.5, centre=3.5),
+    "vibration": Tail(spread=3.0, lowest=-1.0, centre=3.5),
     "wander": Tail(spread=3.0, lowest=-2.5, centre=3.5),
     "position": Tail(spread=3.0, lowest=-2.5),
     "lens": HEAVY,
+    "creep": Tail(spread=2.0, centre=1.4),
     "focus": Tail(spread=3.0),
     "knobs": Tail(spread=2.0, centre=1.5),
     "knob_jump": Tail(spread=3.0),
+    "c51": Tail(spread=2.0, centre=0.8),  # it passes for coma, and frames at one size of tilt never show it
     "contrast_lens": Tail(spread=4.0),
     "contrast": Tail(spread=2.5, lowest=-1.5, centre=2.0),
 }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import TYPE_CHECKING
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from agent.estimation.regression import Levels
     from agent.estimation.states import Belief
     from protocols.arrays import Reals
+    from tracker.contrast.imaging import Imaging
 
 
 class Cause(StrEnum):
@@ -66,9 +67,11 @@ class Outlook:
     period_s: float
     field_nm: float
     ceiling: float  # the largest tilt to try, where frames at large tilts have failed
+    imaging: Imaging
     sigmas_nm: Reals  # of a frame's shift, defocus, astigmatism and coma, against the earlier frames'
     rings: bool  # defocus and astigmatism are also measured in themselves
     noise_is_known: bool
+    taken: Sequence[Optics] = ()  # the area's latest frames
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from agent.config import Config
 from agent.estimation import readings
-from agent.estimation.area import KEPT, Area, Exposure
+from agent.estimation.area import KEPT, Area
 from agent.estimation.carry import carried_from, imaging_from, prior_from
 from agent.estimation.changes import Change, Kind
 from agent.estimation.checks import contradiction, doubt_of
@@ -18,6 +18,7 @@ from agent.estimation.dynamics import ColumnModel
 from agent.estimation.estimate import Doubt, Estimate, Outlook
 from agent.estimation.frame_log import CONTRADICTED, NO_PEAK, OTHER_SPECIMEN, RECENT, RULED_OUT, FrameLog
 from agent.estimation.intake import Intake
+from agent.estimation.matching import Exposure
 from agent.estimation.observation import CarriedState, Observation, Setup
 from agent.estimation.states import Belief
 from agent.results import Value
@@ -25,7 +26,6 @@ from protocols import Knob, Optics
 from tracker.flags import Unusable
 
 NOISE_IS_KNOWN = 12.0  # numbers of the stage's noise: its level is then known to a fifth
-APERTURE_SHARE = 0.75  # the largest tilt: the aperture is seldom well centred, and its edge charges
 DAY_S = 86_400.0
 
 
@@ -122,7 +122,8 @@ class Estimator:
 
     def _begun(self, exposure: Exposure, carried: CarriedState | None) -> _Visit:
         prior = prior_from(self.model, carried, exposure.step.time_s)
-        area = Area.opened(self._intake.tools, self.model, prior, imaging_from(carried), exposure)
+        imaging = imaging_from(carried, exposure.step.optics.beam_tilt)
+        area = Area.opened(self._intake.tools, self.model, prior, imaging, exposure)
         return _Visit(area, carried, exposure.step.frame)
 
     def _give_up(self, visit: _Visit, end: int, reason: str) -> None:
@@ -160,9 +161,8 @@ class Estimator:
     def _outlook(self) -> Outlook:
         model, area, steps_s = self.model, self.area, np.diff(self._times_s)
         period_s = float(np.median(steps_s)) if len(steps_s) and steps_s.min() else model.config.pattern.frame_period_s
-        aperture = (area.imaging if area else imaging_from(model.setup.carried)).aperture
-        ceiling = min(self.log.tilt_ceiling(), APERTURE_SHARE * aperture)
-        frames = period_s, self._intake.field_nm, ceiling, *readings.frame_sigmas(area, model)
+        imaging = area.imaging if area else imaging_from(model.setup.carried, 0j)
+        frames = period_s, self._intake.field_nm, self.log.tilt_ceiling(), imaging, *readings.frame_sigmas(area, model)
         if not area:
             prior = prior_from(model, model.setup.carried, -inf)
             root = np.hstack(list(prior.roots.values()))
@@ -170,9 +170,8 @@ class Estimator:
         fit, window = area.fit, area.fit.window
         # A noise that a whole window of frames has not shown is too small to matter.
         known = fit.noise_seen >= NOISE_IS_KNOWN or not window.prior.opens_area
-        return Outlook(
-            model, fit.latest, window.reference, window.steps[-1].optics, fit.posterior.levels, *frames, known
-        )
+        taken = [each.optics for each in window.steps]
+        return Outlook(model, fit.latest, window.reference, taken[-1], fit.posterior.levels, *frames, known, taken)
 
     def _clock_jumps(self, time_s: float) -> bool:
         """Whether the time since the last frame is unknown. The drift then says nothing of this frame's place."""

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from math import inf
 
-from agent.estimation.area import Area, Exposure
+from agent.estimation.area import Area
 from agent.estimation.dynamics import ColumnModel
 from agent.estimation.frame_log import DARK
+from agent.estimation.matching import Exposure
 from agent.estimation.observation import Observation
 from agent.estimation.window import Step
 from protocols.aberrations import wavelength_nm

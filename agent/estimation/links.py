@@ -9,7 +9,6 @@ import numpy as np
 from agent.estimation.dynamics import ColumnModel
 from agent.estimation.window import Factor
 from protocols.aberrations import USABLE_CS_NM
-from protocols.arrays import Reals
 from tracker.contrast.comparison import Comparison, Effort, Equations, Frames
 from tracker.contrast.correlation import Peak
 from tracker.contrast.phase import COMA, DEFOCUS, SHIFT, TERMS
@@ -28,36 +27,43 @@ class Link:
     frames: tuple[int, ...]  # itself last
     peak: Peak
     matched: int  # the frame that the peak is with
-    rings: Factor | None = None  # what a search of the Thon rings gave
     comparison: Comparison | None = None
-    tried: Effort = field(default_factory=lambda: Effort(0, 0, 0))
+    tried: Effort = field(default_factory=lambda: Effort(0, 0, 0, signed=False))
+
+    @property
+    def shift_sigma_nm(self) -> float:
+        """A comparison's is the smaller, unless it had to allow for Thon rings that it could not follow."""
+        rows = self.comparison.shifts.rows[:, -1, SHIFT] if self.comparison else np.zeros((0, 2))
+        return min(self.peak.sigma_nm, float(np.linalg.eigvalsh(rows.T @ rows)[0].clip(1e-30)) ** -0.5)
 
     def factors(self, first: int) -> list[Factor]:
         """For a window that begins at the frame `first`."""
-        if (found := self.comparison) and len(found.shifts.values) >= 2:
-            own = [Factor(self.frames, found.shifts), Factor(self.frames, found.contrast, by_contrast=True)]
+        found = self.comparison
+        compared = [Factor(self.frames, found.contrast, by_contrast=True)] if found else []
+        if found and self.shift_sigma_nm < self.peak.sigma_nm:
+            groups = [[Factor(self.frames, found.shifts), *compared]]
         else:
             rows, shift = np.stack([-np.eye(2, TERMS), np.eye(2, TERMS)], axis=1), np.array([self.peak.shift_nm])
             equations = Equations(rows / self.peak.sigma_nm, shift.view(float) / self.peak.sigma_nm)
-            own = [Factor((self.matched, self.frames[-1]), equations)]
-        own = own if own[0].frames[0] >= first else [Factor.from_frame(own, first)]
-        return [self.rings, *own] if self.rings and self.rings.frames[0] >= first else own
+            groups = [[Factor((self.matched, self.frames[-1]), equations)], compared]
+        groups = [each for each in groups if any(len(factor.equations.values) for factor in each)]
+        kept = (each if each[0].frames[0] >= first else [Factor.from_frame(each, first)] for each in groups)
+        return [factor for each in kept for factor in each]
 
-    def reach(self, frames: Frames, errors: Reals, slope_sigma: float) -> tuple[int, int, bool]:
-        """The bands to compare, those in which the rings may count, and whether all are safe.
-
-        `errors` are those of the frames' terms.
-        """
+    def reach(self, frames: Frames, slope_sigma: float) -> tuple[Effort, bool]:
+        """What the estimate allows of a search, and whether all bands are safe."""
         sampling, tried = frames.tiling.sampling, self.tried
         height_nm, sloped = slope_sigma * max(frames.tiling.shape) * sampling.pixel_nm / 4, np.zeros_like(frames.terms)
         sloped[:, SHIFT], sloped[:, DEFOCUS] = height_nm * frames.tilts[:, None].view(float), height_nm
         # Newton's step is itself off by a share of its length.
         stepped = 0.3 * (frames.terms - (self.comparison.at if self.comparison else frames.terms))
-        between, rings = sampling.phase_errors(np.dstack([errors, stepped, sloped]), RADII)
+        between, rings = sampling.phase_errors(np.dstack([frames.errors, stepped, sloped]), RADII)
         # A band whose phases are wrong shows nothing in common, so the next ones are tried even if they are not safe.
         bands = min(len(RADII), max(tried.bands + 3, int(np.count_nonzero(between < SAFE_RAD))))
-        ring_bands = min(bands, max(tried.ring_bands, int(np.count_nonzero(rings < SAFE_RAD / 1.5))))
-        return bands, ring_bands, bool(between[-1] < SAFE_RAD)
+        differ, off_focus = frames.signed
+        may_ring = off_focus or bool(rings[len(RADII) // 2] < MOVED_RAD)
+        ring_bands = min(bands, max(tried.ring_bands, int(np.count_nonzero(rings < SAFE_RAD / 1.5)) * may_ring))
+        return Effort(bands, ring_bands, 0, signed=tried.signed or differ), bool(between[-1] < SAFE_RAD)
 
     def repeated(self, frames: Frames, model: ColumnModel) -> Effort | None:
         """For a last pass over the bands so far. None if there has been one, and the estimate is still near it."""
@@ -66,7 +72,7 @@ class Link:
         between, rings = frames.tiling.sampling.phase_errors(
             (frames.terms - known.at)[..., None], np.array([known.radius])
         )
-        if self.tried.final and max(between[0], rings[0] * known.rings) < MOVED_RAD:
+        if self.tried.final and max(between[0], rings[0] * bool(known.visibility)) < MOVED_RAD:
             return None
         # Until the rings count, more coefficients than a search takes add nothing.
         count = needed_count(known, model) if self.tried.ring_bands > len(RADII) // 2 else search_count(known)

@@ -82,9 +82,7 @@ def shifts(area: Area, log: FrameLog) -> dict[int, tuple[complex, float, float]]
         # An area's first frame is as good as the one that was matched to it.
         link = area.links.get(frame) or next((each for each in area.links.values() if frame in each.frames), None)
         if link:
-            rows = link.comparison.shifts.rows[:, -1, SHIFT] if link.comparison else np.zeros(0)
-            sigma_nm = (2 / float(np.square(rows).sum())) ** 0.5 if rows.any() else link.peak.sigma_nm
-            found[frame] = complex(fitted[place[frame]]), sigma_nm, link.peak.correlation
+            found[frame] = complex(fitted[place[frame]]), link.shift_sigma_nm, link.peak.correlation
     return found
 
 
@@ -100,7 +98,7 @@ def frame_sigmas(area: Area | None, model: ColumnModel) -> tuple[Reals, bool]:
         sigmas = np.sqrt(1.5 * len(found) / (np.square(rows).sum(axis=0) + 1e-30) + np.pad(own**2, (2, 0)))
     elif model.setup.method == "combined":  # until frames say otherwise, the contrast is hoped to be of use
         sigmas[2:5] = 20 * model.setup.pixel_size_nm**2
-    return sigmas, any(each.rings for each in found)
+    return sigmas, any(each.visibility for each in found)
 
 
 def contrast_share(area: Area) -> dict[str, float]:

@@ -20,7 +20,7 @@ from tracker.contrast.phase import TERMS
 MOST_CHANGES = 6  # in one window
 IGNORED = "ignored contrast"  # a source so wide that the contrast says nothing of the state
 UNUSUAL = 2.0  # a level that has risen this far may stand for another
-NOISES = (*STAGE, "lens", "focus", "knobs", "knob_jump", "contrast")
+NOISES = (*STAGE, "lens", "focus", "creep", "knobs", "knob_jump", "contrast")
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from tracker.contrast.tiles import RADII
 
 CONTRAST_RAD = 0.005  # the nominal error of each term, at the frequency that says most. Its level is learned
 IGNORED_RAD = 1.0  # that error for the method `shift`, in which the contrast only serves to measure the shifts
-OFF_CENTRE = 0.05  # of the thickness: the contrast comes from this far off the middle, if one face has a third more
+OFF_CENTRE = 0.03  # of the thickness: the contrast comes from this far off the middle, if one face has an eighth more
 _LENS = slice(DEFOCUS, -1)  # the terms but the shift and the angle
 
 
@@ -31,7 +31,9 @@ def frame_errors_nm(per_rad: Reals, method: str) -> Reals:
     return errors
 
 
-def specimen_errors(fit: Fit, sampling: Sampling, per_rad: Reals, depth_nm2: float) -> dict[str, Inputs]:
+def specimen_errors(
+    fit: Fit, sampling: Sampling, per_rad: Reals, depth_nm2: float, visibility: float
+) -> dict[str, Inputs]:
     """No scatter between frames shows an error that all of them share, so that is taken to be as large again."""
     window, belief, model, method = fit.window, fit.latest, fit.window.model, fit.window.model.setup.method
     name, rad = ("contrast", CONTRAST_RAD) if method == "combined" else (IGNORED, IGNORED_RAD)
@@ -39,10 +41,10 @@ def specimen_errors(fit: Fit, sampling: Sampling, per_rad: Reals, depth_nm2: flo
     own = model.each("contrast_error", np.outer(faintness, frame_errors_nm(per_rad, method)), lasting=False)
     if not window.prior.opens_area:
         return {name: own}
-    return {
+    strong = {"strong object": _of_a_strong_object(model, per_rad, belief, visibility)} if method == "combined" else {}
+    return strong | {
         name: Inputs.joined([own, model.each("contrast_error", rad * per_rad[None])]),
         "thickness": model.each("depth", [OFF_CENTRE * (12 * depth_nm2) ** 0.5]),
-        "strong object": _of_a_strong_object(model, per_rad, belief),
     }
 
 
@@ -58,26 +60,22 @@ def _faintness(fit: Fit, sampling: Sampling) -> Reals:
     return ratio
 
 
-def _with_the_tilt(model: ColumnModel, belief: Belief, errors_nm: Reals) -> Inputs:
-    """Errors of the defocus and the coma that grow with the tilt, to these at the usual one."""
-    defocus_nm, coma_nm = errors_nm[[0, COMA - DEFOCUS]]
-    cs_nm = abs(belief.mean[model.states.slots["c40"].start]) + USABLE_CS_NM
-    scale = min(0.1, coma_nm / (9 * cs_nm * USUAL_TILT))  # of the pixel
-    as_coma, as_cs = defocus_nm / USUAL_TILT, defocus_nm / (2 * USUAL_TILT**2)
-    return model.each("contrast_lens", [[0, 0, 0, as_coma, as_coma, as_cs, scale]])
+def _of_a_strong_object(model: ColumnModel, per_rad: Reals, belief: Belief, visibility: float) -> Inputs:
+    """The model has one angle of amplitude contrast for all of the specimen.
 
-
-def _of_a_strong_object(model: ColumnModel, per_rad: Reals, belief: Belief) -> Inputs:
-    """The model is of first order in the specimen's strength, which shows as its angle of amplitude contrast.
-
-    What it leaves out is a phase of about that angle squared. That passes for defocus and Cs. As far as the angle is
-    surely not a thin film's, it also passes for the way in which the defocus and the coma change with the tilt.
+    One whose angle is not a thin film's has coarse detail of another kind than its finest. The angle then changes
+    with the frequency by about that difference, which passes for defocus and Cs. The part of its contrast that shows
+    no Thon rings is of mixed angles, and passes also for the way in which defocus and coma change with the tilt.
     """
     slots = model.states.slots
-    (found,), (sigma,) = belief.mean[slots["amplitude_contrast"]], belief.sigma[slots["amplitude_contrast"]]
-    unusual = max(0.0, abs(found - AMPLITUDE_CONTRAST) - 2 * sigma)
-    is_round = np.array([not part.foldness for part in components(ORDER)[DEFOCUS:]])
-    alike = per_rad * is_round * min(abs(found), AMPLITUDE_CONTRAST + unusual) ** 2
-    return Inputs.joined(
-        [model.each("contrast_error", alike[None]), _with_the_tilt(model, belief, unusual**2 * per_rad)]
-    )
+    errors_nm = per_rad * abs(belief.mean[slots["amplitude_contrast"].start] - AMPLITUDE_CONTRAST)
+    # Of a fall exp(−g²/w) for two sizes of grain: its parts in g² and g⁴, about the frequency that says most.
+    squares, is_round = np.linspace(0.1, 2, 8), np.array([not part.foldness for part in components(ORDER)[DEFOCUS:]])
+    falls = np.polynomial.polynomial.polyfit(squares, np.exp(-squares[:, None] / [0.5, 2]), 2)
+    vectors = np.zeros((model.states.size, 2))
+    vectors[slots["contrast_error"]] = (errors_nm * is_round)[:, None] * falls[ORDERS[_LENS] // 2]
+    defocus_nm, coma_nm = (1 - visibility) * errors_nm[[0, COMA - DEFOCUS]]
+    cs_nm = abs(belief.mean[slots["c40"].start]) + USABLE_CS_NM
+    scale = min(0.1, coma_nm / (9 * cs_nm * USUAL_TILT))  # of the pixel
+    with_the_tilt = model.each("contrast_lens", [[0, 0, 0, 0, 0, defocus_nm / (2 * USUAL_TILT**2), scale]])
+    return Inputs.joined([Inputs.at(0, vectors), with_the_tilt])

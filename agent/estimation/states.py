@@ -18,7 +18,7 @@ LEAST_ORDER = 6  # of the aberrations that are estimated, whichever are reported
 # With no data sheet, Cs may be anything from a corrected column's zero to a wide pole gap's 6 mm.
 UNKNOWN_CS_NM, UNKNOWN_CS_SIGMA_NM = 1.5e6, 2e6
 UNCALIBRATED = 0.05  # an error of the tilts that only a calibration starts from
-AMPLITUDE_CONTRAST, AMPLITUDE_CONTRAST_SIGMA = 0.1, 0.3  # rad
+AMPLITUDE_CONTRAST, AMPLITUDE_CONTRAST_SIGMA = 0.07, 0.3  # rad; the first is that of thin carbon or ice
 SEEN_BY_CONTRAST = ("c20", "c22", "c31", "c40", "pixel_size")
 CONTRAST_LENS = 4e-4  # the nominal error with which it sees these, as a share of their priors
 
@@ -141,7 +141,7 @@ def _instrument_sigmas(config: Config, setup: Setup) -> dict[str, list[float]]:
     pivot = [sigma(prior.tilt_shift_nm, 20.0, 0.25)] * 2 + [sigma(prior.tilt_shift_nm, 2.0, 0.25)] * 2
     return {
         "pixel_size": [sigma(prior.pixel_size_percent, 2.0, 0.0) / 100],
-        "anisotropy": [sigma(prior.anisotropy_percent, 0.7, 0.0) / 100] * 2,
+        "anisotropy": [sigma(prior.anisotropy_percent, 0.5, 0.0) / 100] * 2,
         "tilt_scale": [setup.tilt_error],
         "tilt_angle": [prior.rotation_nm / prior.c20_nm],
         "tilt_skew": [max(sigma(prior.tilt_distortion_percent, 0.05, 0.015) / 100, setup.tilt_error)] * 2,

@@ -71,7 +71,7 @@ def test_a_stage_jump_is_not_taken_for_an_aberration(serve, by_nm):
 
 def test_no_correction_rests_on_first_frames_that_disagree(serve):
     rig = serve(Fault("unsettled", 1, 3))
-    result = rig.align()
+    result = rig.align(probing_focus=False)
     rig.assert_aligned_by(result)
     first = result.corrections[0].change
     assert (first.defocus_nm, *first.stigmator_nm) == pytest.approx((600, -120, 60), abs=20)

@@ -35,7 +35,7 @@ def frames_of(seed, terms):
     tiles = [
         tiling.cut(image, lens["c11"] / SAMPLING.pixel_nm) for image, lens in zip(images(seed), LENSES, strict=True)
     ]
-    return Frames(tiling, tiles, terms, np.zeros(2, complex))
+    return Frames(tiling, tiles, terms, np.zeros((2, TERMS, 1)), *np.zeros((2, 2), complex))
 
 
 def test_the_equations_hold_for_the_true_terms_with_noise_of_unit_variance():
@@ -54,7 +54,7 @@ def test_the_equations_hold_for_the_true_terms_with_noise_of_unit_variance():
 
 def test_frames_of_different_specimens_have_nothing_in_common():
     one, other = (frames_of(seed, np.array([terms_of(each) for each in LENSES])) for seed in (1, 2))
-    mixed = Frames(one.tiling, [one.tiles[0], other.tiles[1]], one.terms, one.tilts)
+    mixed = Frames(one.tiling, [one.tiles[0], other.tiles[1]], one.terms, one.errors, one.tilts, one.drifts_nm)
     assert compare(mixed, THIN, THIN, Effort(8, 8, 10_000)) is None
 
 
@@ -67,13 +67,22 @@ def test_the_peak_is_at_the_shift_and_not_at_the_cameras_pattern(pattern):
     assert abs(correlator.peak(second, first, terms, errors, np.inf).shift_nm - LENSES[1]["c11"]) < 0.05
 
 
-@pytest.mark.parametrize(("guess_nm", "sigma_nm", "found"), [(-1300, 300, True), (0, 2000, False)])
-def test_rings_give_the_defocus_only_where_its_sign_is_known(guess_nm, sigma_nm, found):
+@pytest.mark.parametrize("share", [0.3, 0.6, -0.55j, 0.55 - 0.2j])
+def test_a_shift_of_more_than_half_the_field_is_not_taken_for_its_opposite(share):
+    correlator, shift_nm = Correlator((SIDE, SIDE), SAMPLING), share * SIDE * SAMPLING.pixel_nm
+    first, second = map(correlator.spectrum, images(5, [LENSES[0], LENSES[0] | {"c11": shift_nm}]))
+    errors = np.zeros((2, TERMS, 2))
+    errors[1, SHIFT] = 50 * np.eye(2)
+    peak = correlator.peak(second, first, np.array([terms_of(LENSES[0])] * 2), errors, np.inf)
+    assert abs(peak.shift_nm - shift_nm) < 0.05
+
+
+@pytest.mark.parametrize(("guess_nm", "sigma_nm", "signs"), [(-1300, 300, [1]), (-100, 2000, [1, -1])])
+def test_rings_give_the_defocus_with_each_sign_that_is_possible(guess_nm, sigma_nm, signs):
     frames, guess = frames_of(4, None), terms_of({"c20": guess_nm})
-    rings = find_rings(frames.tiling, frames.tiles[0], guess, np.diag([sigma_nm, 100, 100]) ** 2.0)
-    assert bool(rings) == found
-    if rings:
-        assert np.abs(rings.values - rings.rows[:, 0] @ terms_of(LENSES[0])).max() < 2
+    found = find_rings(frames.tiling, frames.tiles[0], guess, np.diag([sigma_nm, 100, 100]) ** 2.0)
+    for rings, sign in zip(found, signs, strict=True):
+        assert np.abs(rings.values - sign * rings.rows[:, 0] @ terms_of(LENSES[0])).max() < 2
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from protocols.arrays import Complexes, Reals
 from tracker.contrast.imaging import NUMBERS, OPEN, Imaging
-from tracker.contrast.likelihood import BandModel, Geometry
-from tracker.contrast.phase import ANGLE, DEFOCUS, NYQUIST, ORDERS, SHIFT, TERMS
+from tracker.contrast.likelihood import SEEN, BandModel, Geometry
+from tracker.contrast.phase import ANGLE, DEFOCUS, EVEN, NYQUIST, ORDERS, SHIFT, TERMS, shapes
 from tracker.contrast.tiles import BAND_EDGES, RADII, Tiles, Tiling
 
 REDUNDANCY = 1.25  # the tiles' tapers make neighbouring coefficients share their noise
@@ -28,6 +29,7 @@ class Effort:
     ring_bands: int
     count: int
     final: bool = False  # if not, it only serves to move the estimate
+    signed: bool = True  # whether the even phases count in bands without rings
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Comparison:
     contrast: Equations  # whatever the shifts
     imaging: Imaging
     gains: Reals  # by band: the log-likelihood per coefficient that the earlier frames give
-    rings: bool
+    visibility: float  # of the Thon rings, where the frames say most: 1 for a thin, weak object
     radius: float  # the frequency that says most, in cycles per pixel
     worth: Reals  # of each tile, against the best
 
@@ -58,17 +60,43 @@ class Frames:
     tiling: Tiling
     tiles: Sequence[Tiles]
     terms: Reals
+    errors: Reals  # of those, as `Sampling.phase_errors` takes them
     tilts: Complexes
+    drifts_nm: Complexes  # since the area's first frame. Each frame's terms are those at the middle of its field
+    standing: complex = 0j  # the tilt that those count from
+
+    @property
+    def signed(self) -> tuple[bool, bool]:
+        """Whether the differences of their even phases, and whether these phases themselves, are surely not zero.
+
+        The contrast is the same if all change their sign. From a guess that is not sure, Newton's method finds either.
+        """
+        around = shapes(RADII[2] * np.exp(0.25j * np.pi * np.arange(4))).T * self.tiling.sampling.rad_per_unit
+        phases = (around * (EVEN & (ORDERS > 0))) @ np.dstack([self.terms, self.errors])
+        squares = [np.square(each).sum(axis=1) for each in (phases[:-1] - phases[-1], phases)]
+        differences, own = (bool((each[:, 0] > SEEN**2 * each[:, 1:].sum(axis=1)).any()) for each in squares)
+        return differences, own
+
+    def gain(self, imaging: Imaging, effort: Effort, first: int = 0) -> float:
+        """Of the last frame's log-likelihood, from knowing the others."""
+        return effort.count * sum(each.gain for _, each in self.bands(imaging, effort, first))
 
     def bands(self, imaging: Imaging, effort: Effort, first: int = 0) -> Iterator[tuple[int, BandModel]]:
         """Those in which they have something in common."""
         sampling, (overlap, places) = self.tiling.sampling, self.tiling.in_common(self.tiles)
         offsets, phases = np.array([each.offset for each in self.tiles]), self.terms.copy()
+        heights_nm = ((self.drifts_nm - self.drifts_nm[-1]) * imaging.slope.conjugate()).real
+        phases[:, DEFOCUS] += heights_nm
+        phases[:, SHIFT] += (heights_nm * self.tilts)[:, None].view(float)
         phases[:, SHIFT] -= offsets[:, None].view(float) * sampling.pixel_nm
         phases[:, SHIFT] -= phases[-1, SHIFT]
         phases *= sampling.rad_per_unit
-        uphill_nm, places_nm = sampling.uphill_nm(self.terms, imaging.slope), places * sampling.pixel_nm
-        geometry = Geometry(sampling, imaging, phases, uphill_nm, offsets - offsets[-1], self.tilts, overlap, places_nm)
+        uphill_nm, places_nm = (
+            sampling.uphill_nm(self.terms, imaging.slope),
+            places * sampling.pixel_nm + self.drifts_nm[-1],
+        )
+        beams = offsets - offsets[-1], self.tilts, self.standing
+        geometry = Geometry(sampling, imaging, phases, uphill_nm, *beams, overlap, places_nm)
         for at in range(first, effort.bands):
             spectra = np.array([each.spectra[at][:, : max(16, effort.count // len(places))] for each in self.tiles])
             if spectra.shape[2] >= 16:
@@ -80,18 +108,23 @@ class Frames:
 def with_aperture(frames: Frames, imaging: Imaging, effort: Effort) -> Imaging:
     """With the aperture that explains the frames best. It shows where the tilt takes one sideband past its edge."""
     sampling, first = frames.tiling.sampling, len(RADII) // 2 - 1
-    widest, tilt = RADII[-1] * sampling.wavelength_nm / sampling.pixel_nm, float(np.abs(frames.tilts).max())
+    widest = RADII[-1] * sampling.wavelength_nm / sampling.pixel_nm
+    tilt = float(np.abs(frames.tilts + frames.standing - imaging.centre).max())
 
-    def gain(radius: float) -> float:
-        return effort.count * sum(
-            each.gain for _, each in frames.bands(replace(imaging, aperture=radius), effort, first)
-        )
+    if tilt < 1.1 * imaging.searched:
+        return imaging
+
+    @cache
+    def gain(trial: Imaging) -> float:
+        return frames.gain(trial, effort, first)
 
     # One that was found stays unless the frames speak against it, and these may be unable to show it.
     known = {imaging.aperture, OPEN if imaging.aperture < tilt + 0.8 * widest else imaging.aperture}
-    held, as_known = max((gain(each), each) for each in known)
-    best, radius = max((gain(each), each) for each in (tilt + widest * np.array([0.1, 0.3, 0.55])).tolist())
-    return replace(imaging, aperture=radius if best > (1 + APERTURE_GAIN) * held + APERTURE_EVIDENCE else as_known)
+    held = max((replace(imaging, aperture=each) for each in known), key=gain)
+    # Until now, the focus spread will have stood in for it.
+    plain = replace(imaging, focus_spread_nm2=min(imaging.focus_spread_nm2, Imaging.focus_spread_nm2))
+    best = max((replace(plain, aperture=tilt + widest * share) for share in (0.1, 0.3, 0.55)), key=gain)
+    return replace(best if gain(best) > (1 + APERTURE_GAIN) * gain(held) + APERTURE_EVIDENCE else held, searched=tilt)
 
 
 def compare(frames: Frames, imaging: Imaging, earlier: Imaging, effort: Effort) -> Comparison | None:
@@ -99,16 +132,23 @@ def compare(frames: Frames, imaging: Imaging, earlier: Imaging, effort: Effort) 
 
     `earlier` is what the frames before had shown of the imaging. Returns None if the frames have nothing in common.
     """
-    sampling, terms, gains, fits, rings = frames.tiling.sampling, frames.terms, np.zeros(len(RADII)), {}, False
+    sampling, terms, fits = frames.tiling.sampling, frames.terms, {}
+    gains, visibilities = np.zeros((2, len(RADII)))
     for at, model in frames.bands(imaging, effort):
-        fits[at], gains[at], rings = model.equations(), model.gain, rings or model.rings
+        if (gain := model.gain) > 0:
+            fits[at], gains[at], visibilities[at] = model.equations(), gain, model.visibility
     if not fits:
         return None
 
     cells = np.array(list(fits.values())) / REDUNDANCY  # (bands, tiles, unknowns, unknowns and the gradient)
-    floors = np.array([_rings_left_rad(frames, at) * (at >= effort.ring_bands) for at in fits])
-    constant = cells.shape[2] - NUMBERS - 1  # the last frame's angle
-    cells /= (1 + floors**2 * cells[..., constant, constant].sum(axis=1))[:, None, None, None]
+    angle, even = cells.shape[2] - NUMBERS - 1, np.flatnonzero(np.tile(EVEN, len(terms)))  # the last frame's; all
+    floors = np.array([_rings_left_rad(frames, at) if effort.signed else WITHOUT_RINGS_RAD[1] for at in fits])
+    floors *= np.array(list(fits)) >= effort.ring_bands
+    cells /= (1 + floors**2 * cells[..., angle, angle].sum(axis=1))[:, None, None, None]
+    worth = cells[..., angle - ANGLE + DEFOCUS, angle - ANGLE + DEFOCUS].copy()
+    if not effort.signed:
+        ringless = np.flatnonzero(visibilities[list(fits)] == 0)[:, None]
+        cells[ringless, :, even] = cells[ringless, :, :, even] = 0
     offsets, sigmas = earlier.numbers - imaging.numbers, earlier.sigmas
     weights = np.ones(cells.shape[:2])
     for _ in range(2):
@@ -128,12 +168,11 @@ def compare(frames: Frames, imaging: Imaging, earlier: Imaging, effort: Effort) 
         )
         for each, values in solution.equations()
     )
-    worth = weights * cells[..., constant - ANGLE + DEFOCUS, constant - ANGLE + DEFOCUS]
+    worth *= weights
     by_band, by_tile = worth.sum(axis=1) + 1e-30, worth.sum(axis=0) + 1e-30
     radius = float(by_band.sum() / (by_band / RADII[list(fits)] ** 4).sum()) ** 0.25
-    return Comparison(
-        terms, effort, shifts, contrast, solution.imaging(imaging), gains, rings, radius, by_tile / by_tile.max()
-    )
+    visibility, found = float(np.average(visibilities[list(fits)], weights=by_band)), solution.imaging(imaging)
+    return Comparison(terms, effort, shifts, contrast, found, gains, visibility, radius, by_tile / by_tile.max())
 
 
 def _rings_left_rad(frames: Frames, band: int) -> float:

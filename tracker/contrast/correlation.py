@@ -30,6 +30,7 @@ class Peak:
     shift_nm: complex  # of the frame against the other one
     sigma_nm: float
     correlation: float  # up to 1
+    height: float  # over the noise
     pattern: float  # the share of the noise that both frames have in common, on the camera
 
 
@@ -96,10 +97,12 @@ class Correlator:
         if (found := self._likeliest(self._backward.image, scatter, expected[::-1], sigma)) is None:
             return None
         shift, height = self._summit(cross, found[0]), found[1]
+        if sigma > min(self._shape) / 50:
+            shift = self._unwrapped(frame.values * transfer * phasor(odd), other.values, shift)
         radius = sqrt(float(np.average(RADII**2, weights=self._counts * weight + 1e-30)))
         sigma_nm = sampling.pixel_nm * (0.02 + 0.3 / height) / radius
         correlation = height * scatter / (2 * float(np.abs(transfer).sum()))
-        return Peak(shift * sampling.pixel_nm, sigma_nm, min(1.0, correlation), pattern)
+        return Peak(shift * sampling.pixel_nm, sigma_nm, min(1.0, correlation), height, pattern)
 
     def _likeliest(self, surface: Reals, scatter: float, expected: Reals, sigma: float) -> tuple[complex, float] | None:
         """The peak's place, and its height over the noise. A peak near the `expected` [y, x] needs less height."""
@@ -133,3 +136,22 @@ class Correlator:
             uphill = np.sign([d[0, 1], d[1, 0]]) * np.minimum(np.abs(step), 0.3)
             shift += complex(*(step.clip(-0.4, 0.4) if step @ [d[0, 1], d[1, 0]] > 0 else uphill))
         return shift
+
+    def _unwrapped(self, frame: Complexes, other: Complexes, shift: complex) -> complex:
+        """A peak stands as well for a shift of a whole frame more or less. The part that matches tells which."""
+        (rows, columns), whole = self._shape, (round(shift.imag), round(shift.real))
+        if abs(whole[0]) < rows / 10 and abs(whole[1]) < columns / 10:
+            return shift  # the other parts are too small to have given a peak
+        images = []
+        for spectrum in (frame * np.outer(*map(_ramp, (self._fy, self._fx), (shift.imag, shift.real))), other):
+            self._backward.spectrum[:] = spectrum
+            self._backward.execute()
+            images.append(self._backward.image.copy())
+        product, (y, x) = images[0] * images[1], (-whole[0] % rows or rows, -whole[1] % columns or columns)
+        down, across = (((slice(at), side - at), (slice(at, None), -at)) for at, side in ((y, rows), (x, columns)))
+        parts = {complex(dx, dy): float(product[a, b].sum()) for a, dy in down for b, dx in across}
+        return max(parts, key=parts.__getitem__) + shift - complex(*whole[::-1])
+
+
+def _ramp(frequencies: Reals, shift: float) -> Complexes:
+    return phasor(2 * np.pi * frequencies * shift)

@@ -13,7 +13,7 @@ from tracker.defects import filled, remove_spikes
 from tracker.flags import Unusable
 from tracker.reducer import BLANK
 
-LEAST_SIDE, MOST_PIXELS = 512, 2048**2  # after binning; the latter bounds time and memory, whatever the camera
+LEAST_SIDE, MOST_PIXELS = 480, 2048**2  # after binning; the latter bounds time and memory, whatever the camera
 VISIBLE_RAD = 0.2  # the phase that an astigmatism of one tolerance should have at the finest detail
 CELL = 12  # pixels: the illumination is what varies more slowly than a few of these
 NO_BEAM, FRINGE_CELLS = 0.04, 3.5  # a share of the bright parts' level, and how far the fringes of its edge reach

@@ -21,11 +21,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocols.arrays import Complexes, Reals
-from tracker.contrast.imaging import Imaging
+from tracker.contrast.imaging import NUMBERS, Imaging
 from tracker.contrast.phase import DEFOCUS, EVEN, Sampling, phasor
 from tracker.contrast.tiles import Band
 
-SEEN = 3.0  # sigmas: a band with less in common would claim to confirm whatever phases it was given
+SEEN = 3.0  # sigmas of what the frames have in common in a band
 LEAST_NOISE = 0.04  # of a frame's power: the model is of first order in the specimen's strength
 SPOT = 5.0  # times the usual power: such a coefficient is a lattice's or an edge's, and counts for no more than this
 SAMPLE = 3000  # coefficients of a band give its information to 2 %. Only the gradient needs all of them
@@ -41,7 +41,8 @@ class Geometry:
     phases: Reals  # (frames, terms), in the units of the shapes, without the tiles' offsets
     uphill_nm: Reals  # likewise: the height that the specimen's slope gains along the lens's displacement of a ray
     offsets: Complexes  # in pixels
-    tilts: Complexes  # rad
+    tilts: Complexes  # rad, from the `standing` one
+    standing: complex
     overlap: Reals  # (frames, frames, tiles)
     places_nm: Complexes  # of the tiles
 
@@ -63,7 +64,7 @@ class BandModel:
         self._turn = phasor((phases[:, ~EVEN] @ shapes[~EVEN])[:, None] + heights * self._odd_per_nm)
         self._data = data = spectra * self._turn
 
-        envelopes, self._by_envelope = imaging.sidebands(g, tilts, sampling.wavelength_nm)
+        envelopes, self._by_envelope = imaging.sidebands(g, tilts, geometry.standing, sampling.wavelength_nm)
         (pp, pm), (mp, mm) = self._sideband_products((phases[:, EVEN] @ shapes[EVEN])[:, None], envelopes)
         raised = phasor(2 * heights * self._even_per_nm)
         own_alike, own_rings = _diagonal(pp + mm).real, -2 * (_diagonal(mp) * raised).real
@@ -78,7 +79,7 @@ class BandModel:
         self._trust = trust = np.square(np.minimum(1, SPOT / ((power / usual).mean(axis=0) + 1e-9)))
         overlap = geometry.overlap[..., None]
         shared, visibility = _specimen_power(data, usual, trust, (alike, self._ringed)[: 1 + rings], overlap)
-        self.in_common, self.rings = bool(shared.any()), bool(visibility)
+        self.in_common, self.visibility = bool(shared.any()), visibility
         if not self.in_common:
             return
         own = own_alike + visibility * own_rings
@@ -92,8 +93,10 @@ class BandModel:
         self._noise = noise = np.maximum(usual - own.mean(axis=2, keepdims=True), LEAST_NOISE * usual)
         inverse = _inverse(own[:-1] + noise[:-1], covariance[1, 0].conj())
         self._b, self._alpha = (covariance[-1, :, None] * inverse).sum(axis=0), (inverse * data[:-1]).sum(axis=1)
-        self._residual = data[-1] - (self._b * data[:-1]).sum(axis=0)
         variance = noise[-1] + np.maximum(0, own[-1] - (self._b * covariance[-1].conj()).real.sum(axis=0))
+        predicted = (self._b * data[:-1]).sum(axis=0)
+        self._residual, self._borne_out = data[-1] - predicted, _borne_out(predicted, data[-1], trust / variance)
+        self.in_common = bool(self._borne_out)
         self._square = np.square(np.abs(self._residual))
         misfit = (trust * self._square / variance).sum(axis=1, keepdims=True) / trust.sum(axis=1, keepdims=True)
         self._variance = variance * misfit + least
@@ -146,7 +149,7 @@ class BandModel:
             *parts,  # the strength of each earlier frame's contrast
             predicted * (radius - radius.mean()),  # its fall across the band
             (b * alpha).sum(axis=0),  # the noise
-            (pairs * self._ringed).sum(axis=(0, 1)) * self.rings,  # the rings' visibility
+            (pairs * self._ringed).sum(axis=(0, 1)) * bool(self.visibility),  # the rings' visibility
             (by_ratio * self._odd_per_nm).sum(axis=0),  # a further damping of one sideband, as by the convergence
             (u * on_camera).sum(axis=0) * (alpha * on_camera[:-1].conj()).sum(axis=0),  # the camera's fixed pattern
         ]
@@ -156,14 +159,16 @@ class BandModel:
             (pairs * self._shape * by_depth).sum(axis=(0, 1)),
             *((by_mean * ((p + m) / 2) + by_ratio * ((p - m) / 2)).sum(axis=0) for p, m in self._by_envelope),
         ]
-        return _normal_equations(nuisance, (by_odd, by_even), self._shapes, imaging, self._residual * weight)
+        imaging += [np.zeros_like(predicted)] * (NUMBERS - len(imaging))  # an aperture that no ray comes near
+        found = _normal_equations(nuisance, (by_odd, by_even), self._shapes, imaging, self._residual * weight)
+        return found * self._borne_out**2
 
 
 def _normal_equations(
     nuisance: list[Complexes], by_phase: tuple[Complexes, ...], shapes: Reals, others: list[Complexes], data: Complexes
 ) -> Reals:
     """By tile, with the `nuisance` left free. A frame's terms act by their `shapes` through its odd and even phase."""
-    free, rest = (np.stack(each, axis=1).view(np.float32) for each in (nuisance, others))
+    free, rest = (np.stack(each, axis=1, dtype=np.complex64).view(np.float32) for each in (nuisance, others))
     gram, residual = (free @ free.mT).astype(float), data.view(np.float32)[..., None]
     residual = residual - free.mT @ _solved(gram, free @ residual).astype(np.float32)
     missed = residual[..., 0].view(np.complex64).conj()
@@ -207,6 +212,13 @@ def _specimen_power(
     spread = max(0.0, float(np.square(seen - mean * information) @ (1 / information) - len(seen)) / information.sum())
     each = (mean + spread * seen) / (1 + spread * information)
     return each.clip(1e-4).astype(np.float32)[:, None] * scale, visibility
+
+
+def _borne_out(predicted: Complexes, data: Complexes, weight: Reals) -> float:
+    """The share of the prediction that the frame surely has. Wrong phases would else claim to confirm themselves."""
+    weighted = predicted * weight
+    seen, information = (2 * float(np.vdot(weighted, each).real) for each in (data, predicted))
+    return min(1.0, seen / information - SEEN**2 / seen) if seen > SEEN * information**0.5 else 0.0
 
 
 def _diagonal(pairs: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ class Sampling:
         powers, expansion = tilt_expansion(ORDER)
         along_x, along_y = (expansion[powers.tolist().index(each)] for each in ([1, 0], [0, 1]))
         derived = np.pad(terms[:, :ANGLE] @ (slope.real * along_x + slope.imag * along_y).T, ((0, 0), (0, 1)))
-        return derived * self.rad_per_unit * self.wavelength_nm / (2 * np.pi)
+        heights: Reals = derived * self.rad_per_unit * self.wavelength_nm / (2 * np.pi)
+        return heights
 
     def phase_errors(self, errors: Reals, radii: Reals) -> tuple[Reals, Reals]:
         """The rms error at each radius, in rad: of the phases between the last frame and the others, and of its rings.

@@ -47,7 +47,7 @@ class Tiling:
     """For images of one shape. Use it from one thread."""
 
     def __init__(self, shape: tuple[int, ...], sampling: Sampling) -> None:
-        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Fresh pages cost a third of the time.
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. New pages cost a third of the time.
         np.empty(30 << 20, np.uint8)
         self.sampling, self.shape = sampling, shape
         self.grid = rows, columns = tuple(

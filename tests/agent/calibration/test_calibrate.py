@@ -90,15 +90,15 @@ def test_the_maps_are_the_simulators_within_their_stated_errors(done):
     microscope, calibration = done
     responses = calibration.behaviour().responses
     assert abs(microscope.response(Knob.BEAM_TILT).mirror) > 5
-    for name, bound in {"probe_tilt": 5e-3, "beam_tilt": 0.05, "stigmator": 0.05}.items():
+    for name, bound in {"probe_tilt": 2e-3, "beam_tilt": 0.05, "stigmator": 0.05}.items():
         assert miss(responses, name, microscope) < min(bound, 4 * responses[name].error)
-    assert responses["probe_tilt"].error <= 3e-3
+    assert responses["probe_tilt"].error <= 1e-3
 
 
 def test_backlash_and_settling_are_the_simulators(done):
     microscope, calibration = done
     responses = calibration.behaviour().responses
-    assert responses["probe_tilt"].backlash == pytest.approx(microscope.response(Knob.BEAM_TILT).backlash, rel=0.5)
+    assert responses["probe_tilt"].backlash == pytest.approx(microscope.response(Knob.BEAM_TILT).backlash, rel=0.3)
     for knob in (Knob.BEAM_TILT, Knob.STIGMATOR):
         assert responses[knob].approach > microscope.response(knob).backlash
     time_constant_s = microscope._column.coils[Knob.BEAM_TILT]._time_constant_s

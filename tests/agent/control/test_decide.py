@@ -6,11 +6,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from agent.config import Config, Pattern, Tolerance
+from agent.config import Config, Pattern, Target, Tolerance
 from agent.control.corrector import Corrector
-from agent.control.decide import Budget, Correct, Done, GiveUp, Goal, Measure, decide
+from agent.control.decide import LONG_RUN, Budget, Correct, Done, GiveUp, Goal, Measure, decide
 from agent.control.outcomes import Outcome, failed_knob
 from agent.control.planner import Planner
+from agent.control.probing import LARGEST_STEP_NM
 from agent.estimation.estimate import Cause, Doubt, Gain
 from agent.estimation.estimator import Estimator
 from agent.estimation.observation import Setup
@@ -36,9 +37,10 @@ def estimate_of(c20=-500.0, since=3, shown=True, config=CONFIG):
     return replace(estimate, frames=5, doubt=None, frames_since_change=since, outlook=outlook, **known)
 
 
-def decision(estimate, budget=None, **goal):
-    planner = Planner(estimate.outlook, Optics(), 0.01, CORRECTOR.tolerance, estimate.frames)
-    return decide(estimate, Goal(CORRECTOR, **goal), budget or Budget(50), planner)
+def decision(estimate, budget=None, config=CONFIG, **goal):
+    corrector = Corrector(config, KNOBS, 2.7e6)
+    planner = Planner(estimate.outlook, Optics(), 0.01, corrector.tolerance, estimate.frames)
+    return decide(estimate, Goal(corrector, **goal), budget or Budget(50), planner)
 
 
 def outcome(move_nm, effect_nm, sigma_nm=2.0):
@@ -65,6 +67,23 @@ def test_a_stop_may_end_on_a_move_of_a_knob_that_has_shown_what_it_does():
 def test_no_correction_is_made_that_no_frames_are_left_to_check():
     assert decision(estimate_of(-900), Budget(1)) == Measure()
     assert decision(estimate_of(-900), Budget(0)).cause is Cause.FRAMES
+
+
+def test_a_specimen_at_focus_is_taken_into_underfocus_only_if_that_is_allowed():
+    config = Config(target=Target(defocus_nm=0), tolerance=Tolerance(3, 2, 100))
+    estimate = estimate_of(0.0, config=config)
+    step = decision(estimate, config=config)
+    assert step.probing and -LARGEST_STEP_NM <= step.moves[Knob.DEFOCUS].real < -300
+    assert not isinstance(decision(estimate, config=config, may_probe_focus=False), Correct)
+    assert not isinstance(decision(estimate, Budget(50, has_probed=True), config), Correct)
+
+
+def test_a_run_that_is_far_from_confirming_gives_up_however_many_frames_are_left():
+    config = Config(tolerance=Tolerance(0.01, 0.01, 1))
+    estimate = estimate_of(config=config)
+    estimate = replace(estimate, frames=LONG_RUN, outlook=replace(estimate.outlook, noise_is_known=True))
+    ended = decision(estimate, Budget(60), config, may_probe_focus=False)
+    assert ended.cause is Cause.NOISE and ended.reachable["c20"] > 2 * estimate.aberrations["c20"].sigma
 
 
 def test_a_stop_waits_for_the_drift():

@@ -12,7 +12,7 @@ from agent.estimation.estimator import Estimator
 from agent.estimation.observation import Observation, Setup
 from agent.estimation.result import result_of
 from protocols import Optics
-from sim import Beam, Camera, Drift, Sample, Scenario, Start, VirtualMicroscope
+from sim import Beam, Camera, Drift, Lens, Sample, Scenario, Start, VirtualMicroscope
 
 CRYO = Config(tolerance=Tolerance(100, 20, 800))
 SETUP = Setup(300.0, 0.3 * 1.01, 2.7e6, method="combined")
@@ -81,6 +81,37 @@ def test_another_area_in_the_middle_of_a_run_costs_no_frame(aligned):
     result = result_of(estimator, Optics())
     assert not any(each.flagged for each in result.frames)
     assert result.warnings == ["another area is in view from frame 8 on"]
+
+
+@pytest.mark.parametrize("by_nm", [-250, 300, 1100])
+def test_a_change_of_height_that_nobody_announced_is_measured_by_the_first_frame_to_show_it(aligned, by_nm):
+    estimator, microscope = aligned
+    microscope.set_aberrations({"c20": microscope.truth()["c20"] + by_nm})
+    found = feed(estimator, microscope, TILTS[1:2]).aberrations["c20"]
+    assert abs(found.value - microscope.truth()["c20"]) < min(4 * found.sigma, abs(by_nm) / 3)
+
+
+@pytest.mark.parametrize("c20_nm", [-150, 150])
+def test_a_start_near_focus_is_not_taken_for_its_mirror_image(c20_nm):
+    microscope = VirtualMicroscope(replace(FILM, start=Start(c20_nm=c20_nm, c31_nm=(4000, -3000))))
+    assert_honest(estimate := feed(Estimator(CRYO, SETUP), microscope, TILTS[:6]), microscope)
+    assert estimate.aberrations["c20"].sigma < abs(c20_nm) / 4
+
+
+def test_the_slope_of_a_tilted_stage_is_measured():
+    microscope = VirtualMicroscope(replace(FILM, sample=Sample(tilt_deg=30)))
+    assert_honest(estimate := feed(Estimator(CRYO, SETUP), microscope), microscope)
+    assert abs(estimate.outlook.imaging.slope) == pytest.approx(np.tan(np.radians(30)), rel=0.1)
+
+
+def test_an_aperture_that_is_off_centre_is_found():
+    microscope = VirtualMicroscope(replace(FILM, lens=Lens(aperture_mrad=10.5, aperture_offset_mrad=(0.6, 0))))
+    estimator = Estimator(CRYO, SETUP)
+    estimates = [feed(estimator, microscope, [tilt]) for tilt in TILTS]
+    assert_honest(estimates[-1], microscope)
+    radii, centres = np.transpose([(each.outlook.imaging.aperture, each.outlook.imaging.centre) for each in estimates])
+    assert np.median(radii.real) == pytest.approx(10.5e-3, abs=0.3e-3)
+    assert abs(np.mean(centres[2:]) - 0.6e-3) < 0.2e-3  # each frame places it to about the width of its edge
 
 
 @pytest.mark.parametrize("clock_s", [-3600, 1.8e9])

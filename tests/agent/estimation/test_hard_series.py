@@ -26,7 +26,7 @@ from tests.agent.estimation.series import expose
     ids=str,
 )
 def test_the_estimate_is_right(trouble):
-    series = expose(**trouble)
+    series = expose(count=18, **trouble)
     series.assert_honest(series.estimate(method="shift"))
     combined = series.estimate()  # which does not take the pixel size on trust
     series.assert_honest(combined)
