@@ -114,7 +114,8 @@ def decide(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> 
     if confirmed and not over:
         return Measure()
     moves = corrector.plan(found, estimate.gains)
-    if not over and (last := _last_step(estimate, corrector, planner, budget.frames >= VERIFYING_FRAMES)):
+    may_trim = bool(budget.outcomes) and budget.frames >= VERIFYING_FRAMES  # a column that was aligned is left alone
+    if not over and (last := _last_step(estimate, corrector, planner, may_trim)):
         return last
     may_probe, off_nm = goal.may_probe_focus and not budget.has_probed, corrector.errors(found).get("c20", 0j).real
     if may_probe and (step := probing_move(estimate, corrector, planner, moves, budget.frames)) is not None:
@@ -124,7 +125,9 @@ def decide(estimate: Estimate, goal: Goal, budget: Budget, planner: Planner) -> 
         )
     if moves and budget.frames >= VERIFYING_FRAMES:
         # A long step takes several moves back, and is on until the last.
-        return Correct(moves, probing=off_nm + moves.get(Knob.DEFOCUS, 0j).real < budget.focus_step_nm / 10 < 0)
+        back_nm = moves.get(Knob.DEFOCUS, 0j).real
+        cut_short = corrector.knobs.allowed(Knob.DEFOCUS, 2 * back_nm).real <= back_nm
+        return Correct(moves, probing=cut_short and off_nm + back_nm < budget.focus_step_nm / 10 < 0)
     if over:
         reachable = _reachable(corrector, found, dict.fromkeys(corrector.correctable(found), 0j))
         return GiveUp(
@@ -139,11 +142,11 @@ def is_verified(estimate: Estimate, last: Outcome | None) -> bool:
     return estimate.frames_since_change >= (1 if one_will_do else VERIFYING_FRAMES)
 
 
-def _last_step(estimate: Estimate, corrector: Corrector, planner: Planner, may_move: bool) -> Decision | None:
+def _last_step(estimate: Estimate, corrector: Corrector, planner: Planner, may_trim: bool) -> Decision | None:
     """If one more frame may end the run. It will move the estimate, so a trim to the middle leaves it more room."""
     found, as_it_is = estimate.aberrations, planner.after(1)
     trims, _ = corrector.best_moves(found, estimate.gains, however_small=True)
-    if may_move and trims and expected_of(corrector, estimate, trims).safe:
+    if may_trim and trims and expected_of(corrector, estimate, trims).safe:
         trimmed = planner.after(1, trims)
         before, after = (sum(corrector.chances(each).values()) for each in (as_it_is, trimmed))
         if corrector.is_confirmed(trimmed) and SIGNIFICANT * after < before > corrector.risk / 10:

@@ -80,8 +80,12 @@ class Area:
         if found and found.fit.changes and not area.links:
             rivals.append((Change(Kind.HEIGHT, last.frame, SIZES[-1]),))
         for changes in rivals:
-            other = area._captured(replace(fit, changes=changes), exposure)
-            if other and (found is None or other._gain(step.frame) > max(enough, CLEARLY * found._gain(step.frame))):
+            other, gain = (
+                area._captured(replace(fit, changes=changes), exposure),
+                found._gain(step.frame) if found else -inf,
+            )
+            # Two readings that both miss differ by chance, so one that stays below the usual must be far better.
+            if other and other._gain(step.frame) > max(CLEARLY * gain, min(enough, 3 * gain)):
                 found = other
         return replace(found, fit=found.fit.with_changes()) if found else None
 

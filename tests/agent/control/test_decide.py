@@ -78,6 +78,12 @@ def test_a_specimen_at_focus_is_taken_into_underfocus_only_if_that_is_allowed():
     assert not isinstance(decision(estimate, Budget(50, has_probed=True), config), Correct)
 
 
+def test_the_way_back_from_a_probing_step_ends_it_whatever_the_knobs_gain():
+    estimate = replace(estimate_of(-1500), gains=dict.fromkeys(Knob, Gain(1.25)))
+    back = decision(estimate, Budget(50, focus_step_nm=-800, has_probed=True))
+    assert back == Correct({Knob.DEFOCUS: pytest.approx(800)}, probing=False)
+
+
 def test_a_run_that_is_far_from_confirming_gives_up_however_many_frames_are_left():
     config = Config(tolerance=Tolerance(0.01, 0.01, 1))
     estimate = estimate_of(config=config)
