@@ -23,7 +23,7 @@ def summarise_calibration(calibration: Calibration) -> Iterator[str]:
             ("pixel size", found.pixel_size_percent, 1, "% error of the declared size"),
             ("anisotropy", found.anisotropy_percent, 2, "% between two directions"),
             ("linearity", found.tilt_cubic_percent, 1, "% more gain at 10 mrad than at small tilts"),
-            ("image shift", found.tilt_shift_nm, 1, "pm per mrad of tilt, from the coils"),
+            ("pivot error", found.tilt_shift_nm, 1, "pm of image shift per mrad of tilt"),
         ):
             size = hypot(*each.value) if len(each.value) > 1 else each.value[0]
             yield f"  {label:<11} {factor * size:z.2f} ± {factor * max(each.sigma):.2f} {unit}"

@@ -145,7 +145,7 @@ def _check(site: Site, dialogue: _Dialogue) -> list[CheckResult]:
         for check in run_checks(probe):
             checks.append(check)
             dialogue.say(check_line(check))
-            progress(len(checks), len(CHECKS))
+            progress(len(checks), len(CHECKS) - (not probe.description.image_shift_limit))
     if failure := failure_of(checks):
         raise MicroscopeError(f"{failure}. No site file was saved")
     return checks

@@ -48,6 +48,10 @@ def read_status(site: Site, *, refresh: bool) -> tuple[Description, dict[str, An
 def status_lines(document: dict[str, Any]) -> list[str]:
     if document["busy"] is None:
         document = document | {"busy": "not known: these values are from an earlier reading; --refresh takes a new one"}
+    if not document["calibrated"]:
+        document = document | {
+            "calibrated": "not by the server, so runs use the file that `setup` or `calibrate` saves"
+        }
     return [f"{name:<20} {_shown(value)}" for name, value in document.items()]
 
 

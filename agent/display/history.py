@@ -73,7 +73,7 @@ def _summary(label: str, stops: Sequence[Entry]) -> str:
     words = [f"{count} {status}" for status, count in endings.items()]
     if frames := [stop.frames for stop in stops if stop.frames is not None]:
         words.append(f"{mean(frames):.1f} frames a stop")
-    return f"{_when(stops[0])}  {label}, stops until {_when(stops[-1])}: {', '.join(words)}"
+    return f"{_when(stops[0])}  {label}, earlier stops until {_when(stops[-1])}: {', '.join(words)}"
 
 
 def _rows(label: str, entry: Entry) -> Iterator[list[str]]:

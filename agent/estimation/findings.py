@@ -32,7 +32,7 @@ WORDS: dict[str, tuple[float, Callable[[complex], str]]] = {
     "tilt_angle": (NOTABLE_ANGLE / 2, lambda z: f"the tilts are turned by {degrees(z.real):+.1f}°"),
     "tilt_skew": (0.002, lambda z: f"the tilts differ by {2 * abs(z):.1%} between two directions"),
     "tilt_cubic": (0.001, lambda z: f"the tilt coils are not linear: 10 mrad is {abs(z):.1%} too {_large(z)}"),
-    "tilt_shift": (2.0, lambda z: f"the tilt coils also shift the image, by {abs(z) / 1e3:.2g} nm per mrad"),
+    "tilt_shift": (2.0, lambda z: f"the tilt coils also shift the image, by {abs(z):.0f} pm per mrad"),
     **{gain_of(knob): (0.03, partial(_gain, knob)) for knob in Knob},
 }
 

@@ -49,7 +49,7 @@ def cards(run: Run) -> list[Card]:
             was, sigma = _length(before[0], before[0]) if before else None, run.final[name].sigma
             now = _length(after, max(after, sigma))
             word = standing(after, sigma, tolerance)
-            found.append(Card(label, was, now, _length(sigma, sigma), f"{tolerance:g} nm", word, after <= tolerance))
+            found.append(Card(label, was, now, _length(sigma, sigma), _tolerance(tolerance), word, after <= tolerance))
     return found
 
 
@@ -60,7 +60,7 @@ def usual_names(run: Run) -> Table:
         usual, values = USUAL[name], [view.aberrations[name] for view in views]
         aim = f"under {usual_length(name, tolerances[name])}" if name in tolerances else ""
         if name == "c20":
-            aim = f"{run.target(name):g} nm, within {tolerances[name]:g} nm".replace("-", "−")
+            aim = f"{run.target(name):g} nm, within {_tolerance(tolerances[name])}".replace("-", "−")
         symbol = f"{usual.symbol} = {name}" + f"/{usual.divisor}" * (usual.divisor > 1)
         rows.append([usual.name, symbol, *(usual_value(name, value) for value in values), aim])
         if name == "c31" and cs_nm:
@@ -143,3 +143,8 @@ def _cs_nm(run: Run) -> float | None:
 
 def _length(nm: float, scale_nm: float) -> str:
     return f"{nm:,.{int(scale_nm < 20)}f} nm".replace(",", "\N{NARROW NO-BREAK SPACE}")
+
+
+def _tolerance(nm: float) -> str:
+    """One that follows from a resolution has more digits than mean anything."""
+    return f"{float(f'{nm:.4g}'):g} nm"
