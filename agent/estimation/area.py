@@ -58,6 +58,11 @@ class Area:
         return nm_per_rad(self.tiling.sampling, float(np.median([each.radius for each in self._whole] or [NYQUIST])))
 
     @property
+    def visibility(self) -> float:
+        """Of the Thon rings, from 0 to 1."""
+        return float(np.mean([each.visibility for each in self._whole] or [0.0]))
+
+    @property
     def _whole(self) -> list[Comparison]:
         """The first bands alone would make the errors of the terms so large that they swamp all the higher ones."""
         return [each.comparison for each in self.links.values() if each.comparison and each.tried.bands == len(RADII)]
@@ -169,8 +174,7 @@ class Area:
         window = fit.window
         factors = [each for link in self.links.values() for each in link.factors(window.steps[0].frame)]
         factors += self.rings.values()
-        visibility = float(np.mean([each.visibility for each in self._whole] or [0.0]))
-        specimen = specimen_errors(fit, self.tiling.sampling, self.nm_per_rad, self.imaging.depth_nm2, visibility)
+        specimen = specimen_errors(fit, self.tiling.sampling, self.nm_per_rad, self.imaging.depth_nm2, self.visibility)
         return replace(self, fit=fit.next(factors=factors, specimen=specimen))
 
     def _shortened(self) -> Area:

@@ -15,7 +15,7 @@ from agent.estimation.frame_log import CONTRADICTED, NO_PEAK, OTHER_SPECIMEN, Fr
 from agent.estimation.links import USUAL_TILT
 from agent.estimation.smoother import UNUSUAL
 from agent.estimation.specimen import CONTRAST_RAD
-from agent.estimation.states import CONTRAST_LENS, PIXEL, PROBE_MAP
+from agent.estimation.states import CONTRAST_LENS, PIVOT_SIGMA_NM, PIXEL, PIXEL_SIGMA, PROBE_MAP
 from tracker.contrast.phase import SHIFT
 
 LEAST_FRAMES = 3  # a tilt that had not settled looks exactly like coma, so one tilted frame proves nothing
@@ -26,6 +26,7 @@ CONTRADICTED_RAD = 0.15  # contrast that misses the model by this much in each f
 LARGEST_ERROR = 0.08  # of an angle or a scale: no instrument that is set up is this far beyond two sigmas of its priors
 CS_RATIO = 1.6  # to the nominal one: no data sheet is that far off, but tilts that are 15 % out of scale give it
 SURELY_UNCORRECTED_NM = 3e5  # a Cs that no corrector leaves
+CLEAR_RINGS = 0.6  # the visibility from which a specimen's contrast is a weak object's
 SLOW_S = 60.0
 
 STILL = "the image does not move with the tilt"
@@ -37,7 +38,7 @@ def contradiction(area: Area, surprises: int) -> Doubt | None:
     """Why these frames cannot be those of a lens at these tilts. `surprises` counts its recent unexplained changes."""
     if len(area.fit.window.steps) < LEAST_FRAMES:
         return None
-    found = _of_lens(area) or _of_misfit(area, surprises) or _of_instrument(area)
+    found = _of_lens(area) or _of_misfit(area, surprises) or _of_instrument(area) or _of_faint_rings(area)
     return _no_tilt(area) if (found or _is_unlikely(area)) and _only_drifts(area) else found
 
 
@@ -162,6 +163,17 @@ def _of_instrument(area: Area) -> Doubt | None:
     if beyond[states.index(["tilt_scale", *PIXEL])].max() > LARGEST_ERROR:
         return _wrong_tilts("the tilts and the pixel size contradict each other", _CHECK_THE_SCALES)
     return None
+
+
+def _of_faint_rings(area: Area) -> Doubt | None:
+    """A wrong pixel size or pivot point can reconcile any contrast with the shifts, so it takes clear rings."""
+    states, belief = area.fit.window.model.states, area.fit.latest
+    at = [states.slots[name].start for name in ("pixel_size", "tilt_shift")]
+    likely = 3 * np.maximum(states.sigma[at], [PIXEL_SIGMA, PIVOT_SIGMA_NM])
+    if area.visibility >= CLEAR_RINGS or np.all(np.abs(belief.mean - states.mean)[at] < likely):
+        return None
+    symptom = "the contrast agrees with the shifts only if the pixel size or the pivot points are far off"
+    return _wrong_tilts(symptom, _CHECK_THE_SCALES)
 
 
 def _of_width(area: Area, frames: FrameLog) -> Doubt | None:

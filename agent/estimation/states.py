@@ -17,6 +17,7 @@ from tracker.contrast.phase import TERMS
 LEAST_ORDER = 6  # of the aberrations that are estimated, whichever are reported
 # With no data sheet, Cs may be anything from a corrected column's zero to a wide pole gap's 6 mm.
 UNKNOWN_CS_NM, UNKNOWN_CS_SIGMA_NM = 1.5e6, 2e6
+PIXEL_SIGMA, PIVOT_SIGMA_NM = 0.02, 20.0  # of a column that has not been calibrated
 UNCALIBRATED = 0.05  # an error of the tilts that only a calibration starts from
 AMPLITUDE_CONTRAST, AMPLITUDE_CONTRAST_SIGMA = 0.07, 0.3  # rad; the first is that of thin carbon or ice
 SEEN_BY_CONTRAST = ("c20", "c22", "c31", "c40", "pixel_size")
@@ -138,9 +139,9 @@ def _instrument_sigmas(config: Config, setup: Setup) -> dict[str, list[float]]:
 
     # The pivot error is the image shift that the coils cause, in nm per rad. Most of it is the same along both axes,
     # as it comes from a specimen that is not at the height of the pivot points.
-    pivot = [sigma(prior.tilt_shift_nm, 20.0, 0.25)] * 2 + [sigma(prior.tilt_shift_nm, 2.0, 0.25)] * 2
+    pivot = [sigma(prior.tilt_shift_nm, PIVOT_SIGMA_NM, 0.25)] * 2 + [sigma(prior.tilt_shift_nm, 2.0, 0.25)] * 2
     return {
-        "pixel_size": [sigma(prior.pixel_size_percent, 2.0, 0.0) / 100],
+        "pixel_size": [sigma(prior.pixel_size_percent, 100 * PIXEL_SIGMA, 0.0) / 100],
         "anisotropy": [sigma(prior.anisotropy_percent, 0.5, 0.0) / 100] * 2,
         "tilt_scale": [setup.tilt_error],
         "tilt_angle": [prior.rotation_nm / prior.c20_nm],

@@ -70,6 +70,12 @@ def test_wrong_tilts_are_not_made_to_fit_by_leaving_out_all_but_the_outer_ring(s
         assert_refused(series.estimate(tilts=tilts), "Check that the tilts")
 
 
+def test_a_pixel_size_that_is_far_off_is_believed_only_from_clear_rings(series, monkeypatch):
+    series.assert_honest(series.estimate(pixel_size_nm=0.22))
+    monkeypatch.setattr("agent.estimation.area.Area.visibility", 0.5)
+    assert_refused(series.estimate(pixel_size_nm=0.22), "only if the pixel size or the pivot points are far off")
+
+
 def test_reversed_tilts_are_noticed_with_no_nominal_cs_too(series):
     assert_refused(series.estimate(tilts=-series.tilts, cs_mm=None), "reversed")
 
