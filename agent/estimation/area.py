@@ -84,13 +84,10 @@ class Area:
         # What is carried may no longer hold. The first shift alone cannot tell that from a jump of the stage.
         if found and found.fit.changes and not area.links:
             rivals.append((Change(Kind.HEIGHT, last.frame, SIZES[-1]),))
+        # Two readings that both miss differ by chance. The right one may still fall short, as the frames now differ.
         for changes in rivals:
-            other, gain = (
-                area._captured(replace(fit, changes=changes), exposure),
-                found._gain(step.frame) if found else -inf,
-            )
-            # Two readings that both miss differ by chance, so one that stays below the usual must be far better.
-            if other and other._gain(step.frame) > max(CLEARLY * gain, min(enough, 3 * gain)):
+            other = area._captured(replace(fit, changes=changes), exposure)
+            if other and (not found or other._gain(step.frame) > max(enough / 2, CLEARLY * found._gain(step.frame))):
                 found = other
         return replace(found, fit=found.fit.with_changes()) if found else None
 
